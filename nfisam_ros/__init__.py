@@ -1,0 +1,28 @@
+"""Range-only SLAM that keeps the full posterior."""
+
+from importlib import import_module
+from typing import Any
+
+# Imported on first use, so that the command line and the messages load without PyTorch.
+_MODULE_OF = {
+    "Beacon": "graph.variables",
+    "Pose": "graph.variables",
+    "Scalar": "graph.variables",
+    "Factor": "graph.factors",
+    "Mixture": "graph.factors",
+    "Prior": "graph.factors",
+    "RelativePose": "graph.factors",
+    "RelativePosition": "graph.factors",
+    "NullHypothesis": "graph.ranges",
+    "Range": "graph.ranges",
+    "Posterior": "inference.posterior",
+    "Solver": "inference.solver",
+    "Settings": "settings",
+}
+__all__ = list(_MODULE_OF)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULE_OF:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULE_OF[name]}"), name)

@@ -1,0 +1,55 @@
+"""Planar poses as (..., 3) arrays of x, y and yaw. Everything broadcasts."""
+
+import numpy as np
+
+from nfisam_ros.graph.variables import Array
+
+
+def wrap(angle: Array | float) -> Array:
+    return np.asarray(angle - 2 * np.pi * np.rint(angle / (2 * np.pi)))
+
+
+def mean_angle(angles: Array) -> float:
+    return float(np.arctan2(np.sin(angles).sum(), np.cos(angles).sum()))
+
+
+def rotate(yaw: Array | float, point: Array) -> Array:
+    cos, sin = np.cos(yaw), np.sin(yaw)
+    return np.stack([cos * point[..., 0] - sin * point[..., 1], sin * point[..., 0] + cos * point[..., 1]], -1)
+
+
+def to_world(pose: Array, point: Array) -> Array:
+    """The world position of a point given in the frame of the pose."""
+    return pose[..., :2] + rotate(pose[..., 2], point)
+
+
+def to_local(pose: Array, point: Array) -> Array:
+    """A world point in the frame of the pose."""
+    return rotate(-pose[..., 2], point[..., :2] - pose[..., :2])
+
+
+def compose(first: Array, second: Array) -> Array:
+    return _join(to_world(first, second), first[..., 2] + second[..., 2])
+
+
+def between(first: Array, second: Array) -> Array:
+    """The second pose in the frame of the first."""
+    return _join(to_local(first, second), second[..., 2] - first[..., 2])
+
+
+def inverse(pose: Array) -> Array:
+    return between(pose, np.zeros(3))
+
+
+def exp(twist: Array) -> Array:
+    half = twist[..., 2] / 2
+    return _join(rotate(half, twist) * np.sinc(half / np.pi)[..., None], twist[..., 2])
+
+
+def log(pose: Array) -> Array:
+    half = wrap(pose[..., 2]) / 2
+    return _join(rotate(-half, pose) / np.sinc(half / np.pi)[..., None], 2 * half)
+
+
+def _join(position: Array, yaw: Array) -> Array:
+    return np.concatenate([position, wrap(yaw)[..., None]], -1)

@@ -1,0 +1,1 @@
+"""The incremental solver and its posterior."""
