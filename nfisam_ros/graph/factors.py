@@ -139,6 +139,13 @@ class RelativePose(GaussianFactor):
     def variables(self) -> tuple[Variable, ...]:
         return self.first, self.second
 
+    @cached_property
+    def precision_in_first(self) -> Array:
+        """Of the second pose as seen from the first, to first order."""
+        turn = np.eye(3)
+        turn[:2, :2] = se2.rotate(self.measured[2], np.eye(2))
+        return np.asarray(turn.T @ self.whitening.T @ self.whitening @ turn)
+
     def residual(self, values: Samples) -> Array:
         return se2.log(se2.between(self.measured, se2.between(values[self.first], values[self.second])))
 

@@ -1,1 +1,3 @@
 """The incremental solver and its posterior."""
+
+MAX_BEACONS = 128

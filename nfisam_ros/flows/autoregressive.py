@@ -1,0 +1,80 @@
+"""A spline for each dimension, whose knots come from a small network of the context and the earlier dimensions."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from torch import Tensor
+
+from nfisam_ros.flows import spline
+from nfisam_ros.graph.variables import Array
+
+Spline = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+"""Values and their unconstrained parameters, to noise and the log of the slope."""
+
+_AFFINE_OUTPUTS = 2
+
+
+def own_spline(values: Tensor, parameters: Tensor) -> tuple[Tensor, Tensor]:
+    return spline.forward(values, spline.knots_of(parameters))
+
+
+def nflows_spline(values: Tensor, parameters: Tensor) -> tuple[Tensor, Tensor]:
+    """Forward only: its inverse asserts on a discriminant that rounding can make negative."""
+    from nflows.transforms.splines import unconstrained_rational_quadratic_spline
+
+    noise, log_slope = unconstrained_rational_quadratic_spline(
+        values, *spline.split_parameters(parameters), tails="linear", tail_bound=spline.BOUND
+    )
+    return noise, log_slope
+
+
+def identity_weights(
+    dim: int, context_dim: int, bins: int, hidden: int, shift_and_scale: bool, rng: Generator
+) -> list[Array]:
+    """Matrix and bias of three layers, each batched over the dimensions. They start as the identity map."""
+    inputs, outputs = context_dim + dim, 3 * bins - 1 + _AFFINE_OUTPUTS * shift_and_scale
+    seen = np.maximum(context_dim + np.arange(dim), 1)[:, None, None]
+    last_bias = np.zeros((dim, 1, outputs))
+    last_bias[..., 2 * bins : 3 * bins - 1] = spline.UNIT_SLOPE
+    return [
+        rng.standard_normal((dim, inputs, hidden)) / np.sqrt(seen),
+        rng.standard_normal((dim, 1, hidden)) / 2,
+        rng.standard_normal((dim, hidden, hidden)) / np.sqrt(hidden),
+        np.zeros((dim, 1, hidden)),
+        np.zeros((dim, hidden, outputs)),
+        last_bias,
+    ]
+
+
+def forward(
+    weights: list[Tensor], values: Tensor, context: Tensor, transform: Spline = own_spline
+) -> tuple[Tensor, Tensor]:
+    """(count, dim) values to noise, and the log-determinant of each sample."""
+    parameters, shift, log_scale = _conditioners(weights, values, context, slice(None))
+    noise, log_slope = transform((values.T - shift) * (-log_scale).exp(), parameters)
+    return noise.T, (log_slope - log_scale).sum(0)
+
+
+def inverse(weights: list[Tensor], noise: Tensor, context: Tensor) -> Tensor:
+    values = torch.zeros_like(noise)
+    for axis in range(noise.shape[1]):
+        parameters, shift, log_scale = _conditioners(weights, values, context, slice(axis, axis + 1))
+        values[:, axis] = (shift + log_scale.exp() * spline.inverse(noise[None, :, axis], spline.knots_of(parameters)))[
+            0
+        ]
+    return values
+
+
+def _conditioners(weights: list[Tensor], values: Tensor, context: Tensor, axes: slice) -> tuple[Tensor, ...]:
+    """Spline parameters (axes, count, 3 * bins - 1), shift and log scale, by masked batched products."""
+    first, first_bias, second, second_bias, last, last_bias = (weight[axes] for weight in weights)
+    inputs = torch.cat([context, values], 1)
+    mask = inputs.new_ones(values.shape[1], inputs.shape[1]).tril(context.shape[1] - 1)[axes, :, None]
+    hidden = torch.tanh(inputs @ (first * mask) + first_bias)
+    outputs = torch.baddbmm(last_bias, torch.baddbmm(second_bias, hidden, second).tanh(), last)
+    if (outputs.shape[-1] + 1) % 3 == 0:
+        none = outputs.new_zeros(1, 1)
+        return outputs, none, none
+    return outputs[..., :-_AFFINE_OUTPUTS], outputs[..., -2], outputs[..., -1].clamp(-7, 3)

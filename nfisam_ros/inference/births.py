@@ -1,0 +1,55 @@
+"""Drawing a new variable into the root from the first factor that mentions it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.random import Generator
+
+from nfisam_ros.errors import InputError
+from nfisam_ros.graph.factors import Factor, Prior
+from nfisam_ros.graph.ranges import Range
+from nfisam_ros.graph.variables import Array, Beacon, Pose, Scalar, Variable
+from nfisam_ros.inference.agenda import starts_ambiguously
+from nfisam_ros.inference.hamiltonian import odometry_ends
+from nfisam_ros.inference.root import Root
+
+
+def start_variables(root: Root, factor: Factor, missing: Sequence[Variable], rng: Generator) -> tuple[bool, bool]:
+    """Returns whether the factor's variables now all exist, and whether it has still to be weighed in."""
+    count = root.particles.count
+    if isinstance(factor, Prior):
+        if not isinstance(factor.variable, Scalar) and not any(not isinstance(v, Scalar) for v in root.with_prior):
+            root.pivot = factor.mean[:2].copy()
+        root.with_prior |= {factor.variable}
+    if not missing:
+        return True, True
+    if isinstance(factor, Range) and starts_ambiguously(factor, missing):
+        for beacon in missing:
+            prior = _vague_prior(beacon, factor, root)
+            _add(root, beacon, prior, prior.sample(beacon, {}, count, rng))
+        return True, True
+    (variable,) = missing
+    values = factor.sample(variable, root.particles, count, rng)
+    if values is None:
+        return False, False
+    _add(root, variable, factor, values)
+    if isinstance(variable, Pose) and not odometry_ends(factor) and np.hypot(*values[:, 2:].std(0), 0.0) > 0.5:
+        root.adrift |= {variable}
+    return True, False
+
+
+def _add(root: Root, variable: Variable, factor: Factor, values: Array) -> None:
+    if np.shape(values) != (root.particles.count, variable.dim) or not np.isfinite(values).all():
+        wanted = f"{root.particles.count} rows of {variable.dim} finite numbers"
+        raise InputError(f"{type(factor).__name__}.sample must give {wanted} for {variable}")
+    root.particles = root.particles.plus(variable, values)
+    root.factors.append(factor)
+    newest = root.serials[next(reversed(root.serials))] if root.serials else 0
+    root.serials.setdefault(variable, newest + 1)
+
+
+def _vague_prior(beacon: Variable, factor: Range, root: Root) -> Prior:
+    """A beacon that perhaps did not answer could be anywhere, which is no density. This puts it within earshot."""
+    sensor = factor.sensor(root.particles)
+    variance = (abs(factor.distance) + 3 * factor.sigma) ** 2 + sensor.var(0).sum()
+    return Prior(Beacon(beacon), sensor.mean(0), variance * np.eye(2))

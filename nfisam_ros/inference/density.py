@@ -1,0 +1,144 @@
+"""The product of a set of factors, with its gradient, for all particles at once."""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from nfisam_ros.graph import se2
+from nfisam_ros.graph.factors import (
+    LOG_SQRT_TWO_PI,
+    Factor,
+    Mixture,
+    Prior,
+    RelativePose,
+    RelativePosition,
+    log_of_weights,
+)
+from nfisam_ros.graph.ranges import Range
+from nfisam_ros.graph.variables import Array, Beacon, Pose, Variable
+from nfisam_ros.inference import factor_kernels
+from nfisam_ros.inference.messages import Message
+from nfisam_ros.inference.particles import ORIGIN_ROW, Particles
+
+Term = Callable[[Array, Array, Array, Array], None]
+"""Takes world, gradient, weight and total, as the kernels do."""
+
+_NO_GRADIENT = np.empty((0, 0))
+_DIFFERENCE_STEP = 1e-6
+_NUMBERS: WeakKeyDictionary[Factor, Any] = WeakKeyDictionary()
+
+
+class Density:
+    """Built-in factors run in kernels. Any other is differentiated numerically."""
+
+    def __init__(self, factors: Iterable[Factor], rows: dict[Variable, int]) -> None:
+        self._terms: list[Term] = []
+        fused: dict[Term | Any, list[Any]] = {}
+        for factor in factors:
+            if kernel := _kernel_for(factor):
+                fused.setdefault(kernel, []).append(factor)
+            elif isinstance(factor, Message):
+                self._terms.append(factor.term(rows))
+            elif type(factor) is Mixture:
+                parts = [Density([part], rows) for part in factor.components]
+                self._terms.append(partial(_mixture, parts, log_of_weights(factor.weights)))
+            else:
+                self._terms.append(partial(_numerical, factor, rows))
+        for kernel, members in fused.items():
+            tables = (_range_tables if kernel is factor_kernels.ranges else _gaussian_tables)(members, rows)
+            self._terms.append(partial(_run_kernel, kernel, tables))
+
+    def __call__(self, world: Array, gradient: Array = _NO_GRADIENT, weight: Array | float = 1.0) -> Array:
+        """The log-density. Its gradient, times `weight`, is added to `gradient`."""
+        total = np.zeros(world.shape[1])
+        weights = total + weight
+        for term in self._terms:
+            term(world, gradient, weights, total)
+        return total
+
+
+def _kernel_for(factor: Any) -> Any:
+    # By exact type: a subclass may have a density of its own.
+    kind = type(factor)
+    if kind is Range:
+        return factor_kernels.ranges
+    if kind is RelativePose or (kind is Prior and isinstance(factor.variable, Pose)):
+        return factor_kernels.relative_poses
+    if (kind is RelativePosition and isinstance(factor.first, Pose)) or (
+        kind is Prior and isinstance(factor.variable, Beacon)
+    ):
+        return factor_kernels.relative_positions
+    return None
+
+
+def _run_kernel(kernel: Any, tables: tuple[Array, ...], *arrays: Array) -> None:
+    kernel(*arrays, *tables)
+
+
+def _gaussian_tables(factors: Sequence[Any], rows: dict[Variable, int]) -> tuple[Array, ...]:
+    """A prior is a measurement from the origin."""
+    ends = []
+    for factor in factors:
+        if factor not in _NUMBERS:
+            measured = factor.mean if isinstance(factor, Prior) else factor.measured
+            precision = (factor.whitening.T @ factor.whitening).tolist()
+            upper = [entry for at, row in enumerate(precision) for entry in row[at:]]
+            _NUMBERS[factor] = [*(se2.inverse(measured) if len(measured) == 3 else measured), *upper, factor.log_peak]
+        ends.append([ORIGIN_ROW, *(rows[variable] for variable in factor.variables)][-2:])
+    return np.array(ends, np.int64), np.array([_NUMBERS[factor] for factor in factors])
+
+
+def _range_tables(factors: Sequence[Any], rows: dict[Variable, int]) -> tuple[Array, ...]:
+    indices, numbers, target_rows = [], [], []
+    targets: list[list[float]] = []
+    noises: list[list[float]] = []
+    for factor in factors:
+        if factor not in _NUMBERS:
+            weight, sigma, bias = factor.noise.T
+            _NUMBERS[factor] = (
+                [factor.distance, *factor.sensor_offset],
+                np.column_stack([log_of_weights(factor.weights), factor.heights**2]).tolist(),
+                np.column_stack([log_of_weights(weight / sigma) - LOG_SQRT_TWO_PI, sigma**-2, bias]).tolist(),
+            )
+        own_numbers, own_targets, own_noises = _NUMBERS[factor]
+        latents = rows.get(factor.scale, ORIGIN_ROW), rows.get(factor.offset, ORIGIN_ROW)
+        indices.append([rows[factor.observer], *latents, len(targets), len(own_targets), len(noises), len(own_noises)])
+        numbers.append(own_numbers)
+        target_rows += [rows[target] for target in factor.targets]
+        targets += own_targets
+        noises += own_noises
+    return (
+        np.array(indices, np.int64),
+        np.array(numbers),
+        np.array(target_rows, np.int64),
+        np.array(targets),
+        np.array(noises),
+    )
+
+
+def _mixture(
+    parts: list[Density], log_weights: Array, world: Array, gradient: Array, weight: Array, total: Array
+) -> None:
+    terms = log_weights[:, None] + [part(world) for part in parts]
+    mixed = np.logaddexp.reduce(terms)
+    total += mixed
+    if gradient.size:
+        for part, term in zip(parts, terms, strict=True):
+            part(world, gradient, weight * np.exp(term - mixed))
+
+
+def _numerical(
+    factor: Factor, rows: dict[Variable, int], world: Array, gradient: Array, weight: Array, total: Array
+) -> None:
+    values = Particles(rows, world).only(factor.variables).export()
+    total += factor.log_density(values)
+    if not gradient.size:
+        return
+    for variable, value in values.items():
+        for axis, step in enumerate(_DIFFERENCE_STEP * np.eye(variable.dim)):
+            ahead, behind = (factor.log_density({**values, variable: value + sign * step}) for sign in (1, -1))
+            slope = np.nan_to_num((ahead - behind) / (2 * _DIFFERENCE_STEP), nan=0.0, posinf=0.0, neginf=0.0)
+            gradient[rows[variable] + axis] += weight * slope

@@ -1,0 +1,61 @@
+"""Eliminating variables whose posterior is not Gaussian, by flows trained on the root's samples."""
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from nfisam_ros.flows.training import Trainer
+from nfisam_ros.graph.factors import Prior
+from nfisam_ros.graph.tree import Clique, eliminate
+from nfisam_ros.graph.variables import Array, Beacon, Variable
+from nfisam_ros.inference.chart import Chart
+from nfisam_ros.inference.frames import candidate_bases, star_chart
+from nfisam_ros.inference.messages import Conditional, FlowMessage
+from nfisam_ros.inference.particles import FIRST_ROW, Particles
+from nfisam_ros.inference.root import Root
+from nfisam_ros.inference.sampler import rejuvenate
+from nfisam_ros.inference.shapes import classify_beacons, pinned_variables
+
+_BLOCK_POSES = 8
+
+
+def flow_clique(root: Root, frontals: Sequence[Variable], trainer: Trainer, may_retry: bool) -> Clique:
+    """The particles follow the product of all the root's factors, so this clique takes them all.
+
+    Only priors of variables that nothing else touches stay behind.
+    """
+    linked = {variable for factor in root.factors if not isinstance(factor, Prior) for variable in factor.variables}
+    factors, separator = root.touching([*linked, *frontals]), root.in_order(linked.difference(frontals))
+    samples, resolved, pinned = _training_samples(root, trainer), classify_beacons(root)[0], pinned_variables(root)
+
+    def fit(own: Sequence[Variable], given: Collection[Variable]) -> tuple[Chart, Array, list[int]]:
+        """The chart, the samples in it, and the columns of open beacons, which go first."""
+        ambiguous = [v for v in own if isinstance(v, Beacon) and v not in resolved]
+        ordered = [*root.in_order(given), *ambiguous, *(variable for variable in own if variable not in ambiguous)]
+        particles = samples.only(ordered)
+        base = candidate_bases(root, root.in_order(given or own), resolved, pinned)[0]
+        chart = star_chart(particles, base, pinned, root.pivot)
+        return chart, chart.to_local(particles.array)[FIRST_ROW:].T, list(range(0, 2 * len(ambiguous), 2))
+
+    blocks = [frontals[start : start + _BLOCK_POSES] for start in range(0, len(frontals), _BLOCK_POSES)]
+    conditionals = []
+    for block, given in zip(blocks, eliminate(blocks, factors), strict=True):
+        chart, local, planes = fit(block, given)
+        size = sum(variable.dim for variable in given)
+        conditionals.append(Conditional(chart, len(given), trainer.fit(local[:, size:], local[:, :size], planes)))
+    message = None
+    if separator:
+        chart, local, planes = fit(separator, ())
+        message = FlowMessage(chart, trainer.fit(local, local[:, :0], planes), may_retry)
+    children = tuple(child for child in root.children if child.message in factors)
+    return Clique(tuple(frontals), tuple(separator), tuple(factors), children, tuple(conditionals[::-1]), message)
+
+
+def _training_samples(root: Root, trainer: Trainer) -> Particles:
+    """The particles at several moments of their Markov chains."""
+    moments = [root.particles.array]
+    while len(moments) * root.particles.count < trainer.settings.training_samples:
+        rejuvenate(root, trainer.rng)
+        rejuvenate(root, trainer.rng)
+        moments.append(root.particles.array)
+    return root.particles.holding(np.hstack(moments))

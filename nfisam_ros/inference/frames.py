@@ -1,0 +1,48 @@
+"""Choosing the frame in which a clique's variables are written."""
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from nfisam_ros.graph.variables import Array, Beacon, Pose, Variable
+from nfisam_ros.inference.chart import FRAME, WORLD, Chart, Parent
+from nfisam_ros.inference.messages import GaussianMessage
+from nfisam_ros.inference.particles import Particles
+from nfisam_ros.inference.root import Root, ranges_by_beacon
+
+Base = tuple[Variable, ...]
+
+
+def star_chart(particles: Particles, base: Base, pinned: Collection[Variable], pivot: Array) -> Chart:
+    """Every variable in the base's frame, but for those that a prior pins to the world."""
+    parents: dict[Variable, Parent] = {
+        variable: FRAME if base and variable not in pinned else WORLD for variable in particles if variable not in base
+    }
+    return Chart.around(particles, base, parents, pivot)
+
+
+def candidate_bases(
+    root: Root, separator: Sequence[Variable], settled: Collection[Variable], pinned: Collection[Variable]
+) -> list[Base]:
+    """Likeliest first. Two beacons are best: the map then keeps its coordinates from one clique to the next."""
+    usable = [v for v in separator if isinstance(v, Beacon) and v in settled and v not in pinned]
+    heard = ranges_by_beacon(root.factors)
+    near = [beacon for beacon in usable if heard[beacon]]
+    newest: list[Base] = [(variable,) for variable in separator if isinstance(variable, Pose)][-1:]
+    surveyed = sum(isinstance(variable, Beacon) for variable in pinned) >= 2
+    others: list[Base] = [(), *newest] if surveyed else [*newest, ()]
+    if len(usable) < 2:
+        return others
+
+    def baseline(pair: Base) -> float:
+        return float(np.abs(root.particles.position(pair[0]) - root.particles.position(pair[1])).mean())
+
+    choices = near if len(near) >= 2 else usable
+    places = np.array([root.particles.position(beacon)[0] for beacon in choices])
+    first, second = np.unravel_index(np.abs(places[:, None] - places).argmax(), (len(places),) * 2)
+    widest = choices[first], choices[second]
+    for factor in root.factors:
+        if isinstance(factor, GaussianMessage) and len(pair := factor.chart.base) == 2 and set(pair) <= set(usable):
+            in_reach = len(near) < 2 or not set(pair).isdisjoint(near)
+            return [pair] if in_reach and 2 * baseline(pair) > baseline(widest) else [widest, pair]
+    return [widest, *others]

@@ -1,0 +1,98 @@
+"""Eliminating variables whose factors are linear across the root's particles.
+
+The gradient of the clique's own log-density is regressed on the particles. For a Gaussian clique that is exact
+whatever the particles are, so Monte Carlo error does not build up from one clique to the next.
+"""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from nfisam_ros.flows.normality import negentropy, whiten
+from nfisam_ros.flows.triangular import TriangularFlow
+from nfisam_ros.graph.tree import Clique
+from nfisam_ros.graph.variables import Array, Variable
+from nfisam_ros.inference.chart import Chart
+from nfisam_ros.inference.density import Density
+from nfisam_ros.inference.frames import candidate_bases, star_chart
+from nfisam_ros.inference.messages import Conditional, GaussianMessage
+from nfisam_ros.inference.particles import FIRST_ROW, Particles
+from nfisam_ros.inference.root import Root
+from nfisam_ros.inference.shapes import pinned_variables
+
+
+@dataclass
+class _Regression:
+    """In whitened coordinates w, the gradient is about `slope - precision @ w`."""
+
+    chart: Chart
+    mean: Array
+    lower: Array
+    white: Array
+    slope: Array
+    precision: Array
+    misfit: float
+
+    @classmethod
+    def fit(cls, chart: Chart, particles: Particles, world_gradient: Array) -> "_Regression":
+        mean, lower, white = whiten(chart.to_local(particles.array)[FIRST_ROW:])
+        gradient = lower.T @ chart.gradient_to_local(particles.array, world_gradient.copy())
+        slope, precision = gradient.mean(1), -gradient @ white.T / particles.count
+        misfit = np.square(gradient).sum() / particles.count - slope @ slope - np.square(precision).sum()
+        return cls(chart, mean, lower, white, slope, (precision + precision.T) / 2, float(misfit))
+
+    def worst_negentropy(self) -> float:
+        """How a known map lies in the world is left out: no relative factor depends on it."""
+        scores = negentropy(self.white)
+        if len(self.chart.base) == 2:
+            first, second = (self.chart.rows[beacon] - FIRST_ROW for beacon in self.chart.base)
+            scores[[first, first + 1, second]] = 0.0
+        return float(scores.max())
+
+
+def gaussian_clique(root: Root, frontals: Sequence[Variable], settled: Collection[Variable]) -> tuple[Clique, float]:
+    """The clique that eliminates the frontals, and how far from normal its variables are."""
+    factors, pinned = root.touching(frontals), pinned_variables(root)
+    separator = root.in_order({variable for factor in factors for variable in factor.variables}.difference(frontals))
+    particles = root.particles.only([*separator, *frontals])
+    gradient = np.zeros_like(particles.array)
+    Density(factors, particles.rows)(particles.array, gradient)
+    bases = candidate_bases(root, separator, settled, pinned)
+    fit = min(
+        (_Regression.fit(star_chart(particles, base, pinned, root.pivot), particles, gradient) for base in bases),
+        key=lambda regression: regression.misfit,
+    )
+
+    size = sum(variable.dim for variable in separator)
+    kept, gone = slice(size), slice(size, None)
+    covariance = _map_eigenvalues(fit.precision[gone, gone], lambda values: 1 / np.maximum(values, 0.05))
+    gain, shift = -covariance @ fit.precision[gone, kept], covariance @ fit.slope[gone]
+    whitening = solve_triangular(fit.lower[kept, kept], np.eye(size), lower=True) if size else np.zeros((0, 0))
+    spread = fit.lower[gone, gone]
+    flow = TriangularFlow(
+        mean=fit.mean[gone] + spread @ shift,
+        scale=spread @ np.linalg.cholesky(covariance),
+        context_mean=fit.mean[kept],
+        context_spread=np.ones(size),
+        gain=(fit.lower[gone, kept] + spread @ gain) @ whitening,
+    )
+    message = None
+    if separator:
+        marginal = fit.precision[kept, kept] + fit.precision[kept, gone] @ gain
+        message = GaussianMessage(
+            fit.chart.restricted(len(separator)),
+            centre=fit.mean[kept],
+            slope=whitening.T @ (fit.slope[kept] - fit.precision[kept, gone] @ shift),
+            precision=whitening.T @ _map_eigenvalues(marginal, lambda values: np.maximum(values, 0.0)) @ whitening,
+        )
+    children = tuple(child for child in root.children if child.message in factors)
+    conditional = Conditional(fit.chart, len(separator), flow)
+    clique = Clique(tuple(frontals), tuple(separator), tuple(factors), children, (conditional,), message)
+    return clique, fit.worst_negentropy()
+
+
+def _map_eigenvalues(symmetric: Array, function: Callable[[Array], Array]) -> Array:
+    values, vectors = np.linalg.eigh(symmetric)
+    return np.asarray((vectors * function(values)) @ vectors.T)

@@ -1,0 +1,153 @@
+"""Kernels that are written once and run either compiled by numba or as plain NumPy.
+
+A kernel loops `for n in lanes(count)` over its particles. Compiled, that is a SIMD loop. In NumPy,
+`n` is one slice over all of them, so the body must not branch on a particle's value.
+"""
+
+import math
+import subprocess
+import sys
+import threading
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic, overload, register_jitable
+
+# Reassociation is left out: it would undo the range reductions below.
+_OPTIONS: dict[str, Any] = {"fastmath": {"contract", "arcp", "nsz", "afn"}, "error_model": "numpy"}
+_KERNELS: list["Kernel"] = []
+use_numpy = threading.Event()
+"""While set, kernels run uncompiled."""
+
+
+class Kernel:
+    def __init__(self, function: Callable[..., None], signature: str) -> None:
+        self.function, self.signature = function, signature
+        self.compiled: Callable[..., None] | None = None
+        _KERNELS.append(self)
+
+    def compile(self) -> Callable[..., None]:
+        if self.compiled is None:
+            try:
+                self.compiled = numba.njit(self.signature, cache=True, nogil=True, **_OPTIONS)(self.function)
+            except (RuntimeError, OSError):  # No folder can hold the cache.
+                self.compiled = numba.njit(self.signature, nogil=True, **_OPTIONS)(self.function)
+        return self.compiled
+
+    def __call__(self, *arguments: Any) -> None:
+        (self.function if use_numpy.is_set() else self.compile())(*arguments)
+
+
+def kernel(signature: str) -> Callable[[Callable[..., None]], Kernel]:
+    return lambda function: Kernel(function, f"void({signature})")
+
+
+def compile_kernels() -> None:
+    """Compile every kernel now, or load it from the cache."""
+    from nfisam_ros.inference import chart_kernels, factor_kernels  # noqa: F401
+
+    for each in _KERNELS:
+        each.compile()
+
+
+def compile_in_background() -> threading.Thread:
+    """Run on NumPy until another process has filled the cache: compiling here would hold the GIL."""
+
+    def fill_cache() -> None:
+        program = f"import sys; sys.path[:] = {sys.path!r}; import {__name__} as jit; jit.compile_kernels()"
+        subprocess.run([sys.executable, "-c", program], capture_output=True, check=False)
+        compile_kernels()
+        use_numpy.clear()
+
+    use_numpy.set()
+    thread = threading.Thread(target=fill_cache, name="compile kernels", daemon=True)
+    thread.start()
+    return thread
+
+
+inlined = register_jitable(inline="always", **_OPTIONS)
+
+
+def _compiled_as(implementation: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    def register(function: Callable[..., Any]) -> Callable[..., Any]:
+        overload(function, jit_options={**_OPTIONS, "forceinline": True}, strict=False)(lambda x: implementation)
+        return function
+
+    return register
+
+
+@_compiled_as(lambda x: range(x))
+def lanes(count: int) -> Iterable[Any]:
+    return (slice(None),)
+
+
+@inlined
+def wrap(angle: Any) -> Any:
+    return angle - 2 * math.pi * np.floor(angle * (0.5 / math.pi) + 0.5)
+
+
+@inlined
+def sinc_and_cos(half: Any) -> tuple[Any, Any]:
+    """sin(x) / x and cos(x) by their series, good to 1e-13 for |x| <= pi / 2."""
+    square = half * half
+    sinc = cos = 1.0 + 0.0 * square
+    for k in range(18, 0, -2):
+        sinc = 1.0 - square * sinc * (1.0 / (k * (k + 1)))
+        cos = 1.0 - square * cos * (1.0 / (k * (k - 1)))
+    return sinc, cos
+
+
+# The C library's sin, exp and log take one number at a time. These polynomials vectorise.
+
+
+def _polynomial_sincos(x: float) -> tuple[float, float]:
+    half = 0.5 * wrap(x)
+    sinc, cos = sinc_and_cos(half)
+    sin = half * sinc
+    return 2.0 * sin * cos, 1.0 - 2.0 * sin * sin
+
+
+@_compiled_as(_polynomial_sincos)
+def sincos(angle: Any) -> tuple[Any, Any]:
+    return np.sin(angle), np.cos(angle)
+
+
+@intrinsic
+def _float_of_bits(context: Any, bits: Any) -> Any:
+    return numba.float64(numba.int64), lambda _, builder, __, values: builder.bitcast(values[0], ir.DoubleType())
+
+
+@intrinsic
+def _bits_of_float(context: Any, number: Any) -> Any:
+    return numba.int64(numba.float64), lambda _, builder, __, values: builder.bitcast(values[0], ir.IntType(64))
+
+
+def _polynomial_exp(x: float) -> float:
+    clipped = x if x > -600.0 else -600.0
+    power = np.floor(clipped * (1 / math.log(2)) + 0.5)
+    rest, series = clipped - power * math.log(2), 1.0
+    for k in range(10, 0, -1):
+        series = 1.0 + rest * series * (1.0 / k)
+    return float(series * _float_of_bits((np.int64(np.int32(power)) + 1023) << 52))
+
+
+@_compiled_as(_polynomial_exp)
+def exp_of_negative(exponent: Any) -> Any:
+    return np.exp(exponent)
+
+
+def _polynomial_log(x: float) -> float:
+    power = (_bits_of_float(x * math.sqrt(2)) >> 52) - 1023
+    mantissa = x * _float_of_bits((1023 - power) << 52)
+    ratio, series = (mantissa - 1.0) / (mantissa + 1.0), 0.0
+    for k in range(15, 0, -2):
+        series = 1.0 / k + ratio * ratio * series
+    return float(2.0 * ratio * series + np.int32(power) * math.log(2))
+
+
+@_compiled_as(_polynomial_log)
+def log_of_positive(number: Any) -> Any:
+    return np.log(number)

@@ -1,0 +1,149 @@
+"""Metropolis moves that gradients cannot make: round a ring, across a mirror, from one mode to another."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.random import Generator
+
+from nfisam_ros.graph.factors import Factor
+from nfisam_ros.graph.ranges import Range
+from nfisam_ros.graph.variables import Array, Beacon, Pose, Scalar, Variable
+from nfisam_ros.inference.particles import Particles
+from nfisam_ros.inference.root import Root, ranges_by_beacon
+from nfisam_ros.inference.shapes import committed_beacons, pinned_variables, seen_from
+
+LogDensity = Callable[[Array], Array]
+
+
+class Jumps:
+    """`density_of` gives the log-density of the target's factors that touch the variables."""
+
+    def __init__(
+        self,
+        root: Root,
+        factors: Sequence[Factor],
+        density_of: Callable[[Sequence[Variable]], LogDensity],
+        rng: Generator,
+    ) -> None:
+        self.root, self.density_of, self.rng = root, density_of, rng
+        self.heard, self.count = ranges_by_beacon(factors), root.particles.count
+        fixed = committed_beacons(root)
+        self.open_beacons = [beacon for beacon in root.beacons if beacon not in fixed]
+        if self.open_beacons:
+            pinned = pinned_variables(root)
+            self.open_beacons = [beacon for beacon in self.open_beacons if beacon not in pinned]
+
+    def sweep(self) -> None:
+        self.root.particles = self.root.particles.holding(self.root.particles.array.copy())
+        for beacon in self.open_beacons:
+            self._move_beacon(beacon)
+        for pose in self.root.in_order(self.root.adrift):
+            self._swing_trajectory(pose)
+        if self.open_beacons:
+            for scalar in self.particles:
+                if isinstance(scalar, Scalar):
+                    self._stretch_ranges(scalar)
+
+    @property
+    def particles(self) -> Particles:
+        return self.root.particles
+
+    def _move_beacon(self, beacon: Beacon) -> None:
+        """Given the poses, a beacon costs only its own factors."""
+        density, ranges = self.density_of([beacon]), self.heard[beacon]
+        poses = [f.observer for f in ranges if isinstance(f.observer, Pose)] or self.root.poses
+        if not poses:
+            return
+        places = np.array([self.particles.position(pose) for pose in poses[:: 1 + len(poses) // 16]])
+        proposals: list[Callable[[Array], tuple[Array, Array | float]]] = [
+            lambda at: (_mirrored(at, places), 0.0),
+            lambda at: (self._turned(at, places[self.rng.integers(len(places))]), 0.0),
+            lambda at: (at + self._difference_of_two(beacon, poses[len(poses) // 2]), 0.0),
+            lambda at: (_mirrored(at, places[self.rng.integers(len(places), size=2)]), 0.0),
+            lambda at: (self._turned(at, places.mean(0)), 0.0),
+        ]
+        if ranges:
+            proposals.insert(0, lambda at: self._on_ring(at, ranges[self.rng.integers(len(ranges))], beacon))
+        current, values = density(self.particles.array), self.particles[beacon]
+        for propose in proposals:
+            before = self.particles.position(beacon)
+            after, log_ratio = propose(before)
+            _place(values, after)
+            proposed = density(self.particles.array)
+            accepted = self._accepts(proposed - current + log_ratio)
+            _place(values, np.where(accepted, after, before))
+            current = np.where(accepted, proposed, current)
+
+    def _swing_trajectory(self, first: Variable) -> None:
+        """Turn the poses from `first` on as one body, with the beacons that only they place."""
+        poses = [pose for pose in self.root.poses if self.root.serials[pose] >= self.root.serials[first]]
+        body = [*poses, *(b for b in self.open_beacons if self.root.serials[b] > self.root.serials[first])]
+        centres = [target for target in self.heard if self.heard[target] and target not in body]
+        density = self.density_of(body)
+        current = density(self.particles.array)
+        for options in (centres or poses, poses) * 2:
+            centre, angle = self.particles.position(options[self.rng.integers(len(options))]), self._angles()
+            moved, turn = self.particles.holding(self.particles.array.copy()), np.exp(1j * angle)
+            for variable in body:
+                _place(moved[variable], centre + (moved.position(variable) - centre) * turn)
+                moved[variable][:, 2:] += angle[:, None]
+            current = self._try(moved, density, current, 0.0)
+
+    def _stretch_ranges(self, latent: Scalar) -> None:
+        """Change the ranges' scale or offset, and move the open beacons out or in to match."""
+        anchors = {b: self.heard[b][len(self.heard[b]) // 2] for b in self.open_beacons if self.heard[b]}
+        density = self.density_of([latent, *anchors])
+        moved = self.particles.holding(self.particles.array.copy())
+        moved[latent][:, 0] += self.particles[latent].std() * self.rng.standard_normal(self.count)
+        log_volume = np.zeros(self.count)
+        for beacon, factor in anchors.items():
+            stretch = np.abs(factor.corrected(moved) / factor.corrected(self.particles))
+            centre = factor.sensor(self.particles) @ [1, 1j]
+            _place(moved[beacon], centre + (moved.position(beacon) - centre) * stretch)
+            log_volume += 2 * np.log(stretch)
+        self._try(moved, density, density(self.particles.array), log_volume)
+
+    def _try(self, moved: Particles, density: LogDensity, current: Array, log_ratio: Array | float) -> Array:
+        proposed = density(moved.array)
+        accepted = self._accepts(proposed - current + log_ratio)
+        self.root.particles = moved.holding(np.where(accepted, moved.array, self.particles.array))
+        return np.where(accepted, proposed, current)
+
+    def _accepts(self, log_ratio: Array) -> Array:
+        return np.asarray(log_ratio > -self.rng.standard_exponential(self.count))
+
+    def _angles(self) -> Array:
+        return np.asarray(self.rng.standard_normal(self.count) * 10 ** self.rng.uniform(-2, 0.5, self.count))
+
+    def _turned(self, at: Array, centre: Array) -> Array:
+        return np.asarray(centre + (at - centre) * np.exp(1j * self._angles()))
+
+    def _difference_of_two(self, beacon: Beacon, pose: Pose) -> Array:
+        """Differential evolution: the step between two other particles is often the step between two modes."""
+        cloud = seen_from(self.particles, pose, beacon)
+        step = cloud[self.rng.permutation(self.count)] - cloud[self.rng.permutation(self.count)]
+        return np.asarray(step * np.exp(1j * self.particles[pose][:, 2]))
+
+    def _on_ring(self, at: Array, factor: Range, beacon: Beacon) -> tuple[Array, Array]:
+        """A fresh draw from one range, which can find a mode that no particle is in."""
+        centre, height = factor.sensor(self.particles) @ [1, 1j], factor.heights[factor.targets.index(beacon)]
+        radius = np.sqrt(np.maximum(factor.corrected(self.particles) ** 2 - height**2, 0.0))
+
+        def log_proposal(span: Array) -> Array:
+            sides = (-0.5 * ((span + sign * radius) / factor.sigma) ** 2 for sign in (-1, 1))
+            return np.asarray(np.logaddexp(*sides) - np.log(span))
+
+        drawn = np.abs(radius + factor.sigma * self.rng.standard_normal(self.count))
+        after = centre + drawn * np.exp(2j * np.pi * self.rng.random(self.count))
+        return after, log_proposal(np.abs(at - centre)) - log_proposal(drawn)
+
+
+def _place(values: Array, position: Array) -> None:
+    values[:, 0], values[:, 1] = position.real, position.imag
+
+
+def _mirrored(at: Array, places: Array) -> Array:
+    """The reflection in each particle's best line through the places."""
+    centre = places.mean(0)
+    doubled_direction = np.square(places - centre).sum(0) + 1e-30
+    return np.asarray(centre + (at - centre).conjugate() * doubled_direction / np.abs(doubled_direction))

@@ -1,0 +1,115 @@
+"""What a clique leaves behind: a message to its parent, and the conditional of its own variables."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.random import Generator
+
+from nfisam_ros.flows.triangular import TriangularFlow
+from nfisam_ros.graph.factors import Factor
+from nfisam_ros.graph.variables import Array, Samples, Variable
+from nfisam_ros.inference.chart import Chart
+from nfisam_ros.inference.particles import FIRST_ROW, Particles
+
+
+@dataclass(eq=False)
+class Message(Factor):
+    """A function of the separator, in the coordinates of a chart."""
+
+    chart: Chart
+
+    @property
+    def variables(self) -> tuple[Variable, ...]:
+        return self.chart.variables
+
+    @abstractmethod
+    def evaluate(self, local: Array, with_gradient: bool) -> tuple[Array, Array | None]:
+        """The log-density and its gradient, at (coordinates, count) in the chart."""
+
+    def log_density(self, values: Samples) -> Array:
+        world = Particles.of(values, len(values[self.variables[0]]), self.variables).array
+        return self.evaluate(self.chart.to_local(world)[FIRST_ROW:], False)[0]
+
+    def term(self, rows: dict[Variable, int]) -> Callable[[Array, Array, Array, Array], None]:
+        """This message as a term of a `Density` over those rows."""
+        own = np.array([rows[variable] + axis for variable in self.variables for axis in range(variable.dim)])
+        gathered = np.append(np.arange(FIRST_ROW), own)
+
+        def add(world: Array, gradient: Array, weight: Array, total: Array) -> None:
+            world = world[gathered]
+            local = self.chart.to_local(world)
+            value, slope = self.evaluate(local[FIRST_ROW:], bool(gradient.size))
+            total += value
+            if gradient.size and slope is not None:
+                np.multiply(slope, weight, out=local[FIRST_ROW:])
+                gradient[own] += self.chart.gradient_to_world(world, local)[FIRST_ROW:]
+
+        return add
+
+
+@dataclass(eq=False)
+class GaussianMessage(Message):
+    """A likelihood: its precision may be singular, as when the clique has only relative factors."""
+
+    centre: Array
+    slope: Array
+    precision: Array
+
+    def evaluate(self, local: Array, with_gradient: bool) -> tuple[Array, Array | None]:
+        apart = local - self.centre[:, None]
+        gradient = self.slope[:, None] - self.precision @ apart
+        return 0.5 * (np.einsum("in,in->n", gradient, apart) + self.slope @ apart), gradient
+
+
+@dataclass(eq=False)
+class FlowMessage(Message):
+    """The density of a trained flow."""
+
+    flow: TriangularFlow
+    may_retry: bool
+    """Whether its clique should be eliminated again once its variables have become Gaussian."""
+
+    def evaluate(self, local: Array, with_gradient: bool) -> tuple[Array, Array | None]:
+        value, gradient = self.flow.score(local.T) if with_gradient else (self.flow.log_density(local.T), None)
+        if self.chart.baseline_row is not None:
+            row = self.chart.baseline_row - FIRST_ROW
+            value = value - np.log(local[row])
+            if gradient is not None:
+                gradient[:, row] -= 1 / local[row]
+        return value, None if gradient is None else gradient.T
+
+
+@dataclass(eq=False)
+class Conditional:
+    """p(frontals | given) as a triangular flow. The chart lists the given variables first."""
+
+    chart: Chart
+    given_count: int
+    flow: TriangularFlow
+
+    @property
+    def frontals(self) -> tuple[Variable, ...]:
+        return self.chart.variables[self.given_count :]
+
+    @cached_property
+    def _first_frontal_row(self) -> int:
+        return self.chart.rows[self.frontals[0]]
+
+    def sample(self, values: Samples, count: int, rng: Generator | None) -> dict[Variable, Array]:
+        """With no generator, the flow's image of zero noise: a point estimate."""
+        local, split = self._local(values, count), self._first_frontal_row
+        shape = count, len(local) - split
+        noise = np.zeros(shape) if rng is None else rng.standard_normal(shape)
+        local[split:] = self.flow.from_noise(noise, local[FIRST_ROW:split].T).T
+        return Particles({v: self.chart.rows[v] for v in self.frontals}, self.chart.to_world(local)).export()
+
+    def log_density(self, values: Samples) -> Array:
+        local, split = self._local(values, len(values[self.frontals[0]])), self._first_frontal_row
+        volume = 0.0 if self.given_count else self.chart.log_volume(local)
+        return self.flow.log_density(local[split:].T, local[FIRST_ROW:split].T) - volume
+
+    def _local(self, values: Samples, count: int) -> Array:
+        return self.chart.to_local(Particles.of(values, count, self.chart.variables).array)

@@ -1,0 +1,134 @@
+"""The `default` preset: particles carry the root from update to update, and flows carry the rest of the tree."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+from nfisam_ros.errors import InputError
+from nfisam_ros.flows.training import Trainer
+from nfisam_ros.graph.factors import Factor
+from nfisam_ros.graph.ranges import Range
+from nfisam_ros.graph.tree import paths_to
+from nfisam_ros.graph.variables import Pose, Variable
+from nfisam_ros.inference import recovery
+from nfisam_ros.inference.agenda import Agenda
+from nfisam_ros.inference.births import start_variables
+from nfisam_ros.inference.recovery import Event, Misfits
+from nfisam_ros.inference.root import Root
+from nfisam_ros.inference.sampler import rejuvenate, weigh_in
+from nfisam_ros.inference.splitting import RECENT_POSES, split
+from nfisam_ros.settings.solver import SolverSettings
+
+
+@dataclass
+class ParticleUpdate:
+    """One update of a root. It changes the root and the misfits in place."""
+
+    root: Root
+    misfits: Misfits
+    settings: SolverSettings
+    trainer: Trainer
+    events: list[Event] = field(default_factory=list)
+    _closing: list[Factor] = field(default_factory=list)
+    _unchecked_poses: int = 0
+    _repairing: bool = False
+
+    def run(self, factors: Sequence[Factor]) -> list[Factor]:
+        """Returns the factors that nothing connects to a prior yet."""
+        self._reopen_for(factors)
+        agenda = Agenda(factors, self.root.serials.__contains__)
+        for factor, missing in agenda:
+            if any(isinstance(variable, Pose) for variable in missing):
+                self._close_loops()
+                self._unchecked_poses += 1
+                if self._unchecked_poses > self.settings.clique_poses + RECENT_POSES:
+                    self._split([pose for pose in self.root.poses if agenda.needs(pose)])
+            self._reopen_for([factor])
+            entered, closes = start_variables(self.root, factor, missing, self.trainer.rng)
+            if closes:
+                self._closing.append(factor)
+            if entered:
+                agenda.done()
+        self._close_loops()
+        self._split([])
+        return list(agenda.left.values())
+
+    def _reopen_for(self, factors: Sequence[Factor]) -> None:
+        """Bring back the cliques between the root and the old variables that the factors touch."""
+        root = self.root
+        old = {v for factor in factors for v in factor.variables if v in root.serials and v not in root.particles}
+        if not old:
+            return
+        path = paths_to(root.children, old)
+        if any(clique.superseded for clique in path):
+            raise InputError(f"{min(old)} is from before a beacon was restarted, and takes no more factors")
+        self._close_loops()
+        for clique in path:
+            root.reopen(clique, self.trainer.rng)
+        rejuvenate(root, self.trainer.rng)
+        if len(root.poses) > self.settings.max_root_poses:
+            split(root, self.settings, self.trainer, {v for factor in factors for v in factor.variables})
+
+    def _close_loops(self) -> None:
+        closing, self._closing = [self._screened(factor) for factor in self._closing], []
+        if closing and not weigh_in(self.root, closing, self.trainer.rng):
+            for factor in closing:
+                if len(closing) == 1 or not weigh_in(self.root, [factor], self.trainer.rng):
+                    self._report("unexplained", f"{_name(factor)} contradicts the posterior and is left out")
+        if (
+            closing
+            and not self._repairing
+            and not all(explained for _, explained in self.misfits.history[-len(closing) :])
+        ):
+            self._repair()
+
+    def _screened(self, factor: Factor) -> Factor:
+        if isinstance(factor, Range):
+            sigmas = recovery.misfit(factor, self.root)
+            if sigmas > recovery.HOPELESS_SIGMAS and not factor.outliers:
+                self._report("unexplained", f"{_name(factor)} is {sigmas:.0f} sigmas off and is taken for an outlier")
+                factor = recovery.softened(factor, self.root)
+            self.misfits.record(factor, sigmas < recovery.EXPLAINED_SIGMAS)
+        return factor
+
+    def _repair(self) -> None:
+        root, rng = self.root, self.trainer.rng
+        if lost := self.misfits.lost_since():
+            factors = recovery.release_poses(root, lost)
+            self.misfits.forget(list(lost))
+            event = Event("relocalized", f"the ranges stopped fitting at {lost[0].observer}; the robot was placed anew")
+        elif beacon := self.misfits.moved_beacon(root, rng):
+            rejuvenate(root, rng)
+            factors = recovery.release_beacon(root, beacon, self.misfits.streaks()[(beacon,)])
+            self.misfits.forget([factor for factor, _ in self.misfits.history if beacon in factor.targets])
+            event = Event("beacon_restarted", f"the ranges to {beacon} fit another place; it was started anew")
+        else:
+            return
+        if factors:
+            self.events.append(event)
+            self.misfits.forget(factors)
+            rejuvenate(root, rng)
+            replace(self, _closing=[], _repairing=True).replay(factors)
+
+    def replay(self, factors: Sequence[Factor]) -> None:
+        """Enter factors whose variables a repair took out of the root."""
+        agenda = Agenda(factors, lambda variable: variable in self.root.particles)
+        for factor, missing in agenda:
+            entered, closes = start_variables(self.root, factor, missing, self.trainer.rng)
+            if closes:
+                self._closing.append(factor)
+                self._close_loops()
+            if entered:
+                agenda.done()
+
+    def _split(self, needed: Sequence[Variable]) -> None:
+        self._unchecked_poses = 0
+        if self.root.log_weights.any():
+            rejuvenate(self.root, self.trainer.rng)
+        split(self.root, self.settings, self.trainer, {*needed, *self.misfits.suspects()})
+
+    def _report(self, kind: str, message: str) -> None:
+        self.events.append(Event(kind, message))
+
+
+def _name(factor: Factor) -> str:
+    return f"{type(factor).__name__} on {', '.join(factor.variables)}"

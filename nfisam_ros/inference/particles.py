@@ -1,0 +1,83 @@
+"""Joint samples, stored with one row per coordinate so that loops over particles are contiguous."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from nfisam_ros.graph import se2
+from nfisam_ros.graph.variables import Array, Pose, Samples, Variable
+
+# Two poses precede the variables: the world's origin, always zero, and scratch space for a chart's frame.
+ORIGIN_ROW, FRAME_ROW, FIRST_ROW = 0, 3, 6
+
+
+def layout(variables: Iterable[Variable]) -> tuple[dict[Variable, int], int]:
+    """The first row of each variable, and the number of rows."""
+    rows, size = {}, FIRST_ROW
+    for variable in variables:
+        rows[variable] = size
+        size += variable.dim
+    return rows, size
+
+
+@dataclass(eq=False)
+class Particles(Mapping[Variable, Array]):
+    """Reads as `Samples`, through views. Yaws are not kept wrapped."""
+
+    rows: dict[Variable, int]
+    array: Array
+
+    @classmethod
+    def of(cls, samples: Samples, count: int, variables: Iterable[Variable] | None = None) -> "Particles":
+        """Variables that `samples` lacks are zero."""
+        rows, size = layout(samples if variables is None else variables)
+        array = np.zeros((size, count))
+        for variable, row in rows.items():
+            if variable in samples:
+                array[row : row + variable.dim] = samples[variable].T
+        return cls(rows, array)
+
+    def __getitem__(self, variable: Variable) -> Array:
+        row = self.rows[variable]
+        return self.array[row : row + variable.dim].T
+
+    def __contains__(self, variable: object) -> bool:
+        return variable in self.rows
+
+    def __iter__(self) -> Iterator[Variable]:
+        return iter(self.rows)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def count(self) -> int:
+        return int(self.array.shape[1])
+
+    def holding(self, array: Array) -> "Particles":
+        return Particles(self.rows, array)
+
+    def only(self, variables: Iterable[Variable]) -> "Particles":
+        return Particles.of(self, self.count, variables)
+
+    def plus(self, variable: Variable, values: Array) -> "Particles":
+        array = np.empty((len(self.array) + variable.dim, self.count))
+        np.concatenate([self.array, values.T], out=array)
+        return Particles({**self.rows, variable: len(self.array)}, array)
+
+    def pick(self, indices: Array) -> "Particles":
+        return self.holding(self.array.take(indices, axis=1))
+
+    def position(self, variable: Variable) -> Array:
+        """x + iy: a rotation is then one product."""
+        row = self.rows[variable]
+        return np.asarray(self.array[row] + 1j * self.array[row + 1])
+
+    def export(self) -> dict[Variable, Array]:
+        """Independent copies with wrapped yaws."""
+        samples = {variable: values.copy() for variable, values in self.items()}
+        for variable, values in samples.items():
+            if isinstance(variable, Pose):
+                values[:, 2] = se2.wrap(values[:, 2])
+        return samples

@@ -1,0 +1,121 @@
+"""The joint posterior after one update."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy.special import softmax
+
+from nfisam_ros.errors import InputError
+from nfisam_ros.graph.factors import Mixture
+from nfisam_ros.graph.ranges import Range
+from nfisam_ros.graph.tree import Clique, descend, paths_to, walk
+from nfisam_ros.graph.variables import Array, Beacon, Samples, Variable
+from nfisam_ros.inference.modes import Mode, find_modes
+from nfisam_ros.inference.recovery import Event
+from nfisam_ros.inference.root import Root
+from nfisam_ros.inference.sampler import rejuvenate
+from nfisam_ros.inference.shapes import classify_beacons
+from nfisam_ros.inference.threads import single_threaded
+
+
+@dataclass(eq=False, repr=False)
+class Posterior:
+    """A snapshot: later updates leave it as it is, and any thread may read it."""
+
+    root: Root
+    root_clique: Callable[[], Clique]
+    """Gives the root as flows. For particles that takes training, so it waits until `log_density` asks."""
+    root_is_flow: bool = False
+    events: tuple[Event, ...] = ()
+    """What this update could not explain, and what it did about it."""
+    range_fit: float = 1.0
+    """The share of the latest ranges that the estimate explains."""
+    seconds: dict[str, float] = field(default_factory=lambda: {"sampling": 0.0, "training": 0.0})
+
+    @cached_property
+    def recent(self) -> Samples:
+        """Joint samples of the root: all beacons and scalars, and the recent poses. They cost nothing."""
+        return self.root.particles.export()
+
+    @property
+    def variables(self) -> list[Variable]:
+        """Oldest first."""
+        below = (v for clique in walk(self.root.children) if not clique.superseded for v in clique.frontals)
+        return self.root.in_order([*self.recent, *below])
+
+    @single_threaded
+    def sample(self, count: int = 1000, variables: Iterable[str] | None = None, seed: int = 0) -> dict[Variable, Array]:
+        """Joint samples, one (count, dim) array per variable, drawn from the root down through the flows."""
+        if count < 1:
+            raise InputError(f"the number of samples must be positive, not {count}")
+        rng = np.random.default_rng(seed)
+        names = self.variables if variables is None else self._named(variables)
+        needed = set(paths_to(self.root.children, [name for name in names if name not in self.recent]))
+        samples = self._sample_root(count, rng)
+        for frontals in descend(self.root.children, dict(samples), count, rng, needed.__contains__):
+            samples |= frontals
+        return {name: samples[name] for name in names}
+
+    def marginal(self, variable: str, count: int = 1000, seed: int = 0) -> Array:
+        return next(iter(self.sample(count, [variable], seed).values()))
+
+    @single_threaded
+    def log_density(self, samples: Samples) -> Array:
+        """The normalised log-density of joint samples of all variables: the sum of the cliques' conditionals."""
+        variables, cliques = self.variables, [self._root_flows, *walk(self.root.children)]
+        if absent := [variable for variable in variables if variable not in samples]:
+            raise InputError(f"the joint density needs every variable, and {absent[0]} is missing")
+        if any(clique.superseded for clique in cliques):
+            raise InputError("there is no joint density across the restart of a beacon")
+        values = {variable: np.atleast_2d(np.asarray(samples[variable], float)) for variable in variables}
+        return np.asarray(sum(part.log_density(values) for clique in cliques for part in clique.conditionals))
+
+    def associations(self, factors: Sequence[Range | Mixture]) -> list[Array]:
+        """For each range the belief in each of its targets, and for each mixture in each of its components."""
+        variables = {variable for factor in factors for variable in factor.variables}
+        samples = self.recent if variables <= self.recent.keys() else self.sample(variables=variables)
+        beliefs = []
+        for factor in factors:
+            terms = factor.log_terms(samples)
+            shares = softmax(terms.reshape(-1, terms.shape[-1]), 0).mean(1)
+            beliefs.append(shares.reshape(-1, terms.shape[-2]).sum(0))
+        return beliefs
+
+    def modes(self, variable: str) -> list[Mode]:
+        """Heaviest first. For a variable in `recent`, their rows index those samples."""
+        (named,) = self._named([variable])
+        return find_modes(self.recent[named] if named in self.recent else self.marginal(named))
+
+    def is_resolved(self, beacon: str) -> bool:
+        """Whether the beacon is one compact cloud relative to the robot's path."""
+        return beacon in self._resolved
+
+    @cached_property
+    def _resolved(self) -> set[Beacon]:
+        return classify_beacons(self.root)[0]
+
+    @cached_property
+    def _root_flows(self) -> Clique:
+        return self.root_clique()
+
+    def _named(self, names: Iterable[str]) -> list[Variable]:
+        """Plain strings work as keys, but only a variable knows its kind."""
+        known: dict[str, Variable] = {variable: variable for variable in self.recent}
+        names = list(names)
+        if not known.keys() >= set(names):
+            path = paths_to(self.root.children, [Variable(name) for name in names if name not in known])
+            known |= {variable: variable for clique in path for variable in clique.frontals}
+        return [known[name] for name in names]
+
+    def _sample_root(self, count: int, rng: np.random.Generator) -> dict[Variable, Array]:
+        if self.root_is_flow:
+            return self._root_flows.sample({}, count, rng)
+        root, moments = self.root.copy(), [self.root.particles.array]
+        while len(moments) * root.particles.count < count and root.particles:
+            with np.errstate(all="ignore"):
+                rejuvenate(root, rng)
+            moments.append(root.particles.array)
+        pooled = root.particles.holding(np.hstack(moments))
+        return pooled.pick(np.resize(rng.permutation(pooled.count), count)).export()

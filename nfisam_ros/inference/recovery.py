@@ -1,0 +1,147 @@
+"""Noticing measurements that no particle explains, and what they say went wrong."""
+
+from collections import Counter
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.random import Generator
+
+from nfisam_ros.graph import se2
+from nfisam_ros.graph.factors import Factor, RelativePose
+from nfisam_ros.graph.ranges import NullHypothesis, Range
+from nfisam_ros.graph.variables import Beacon, Pose, Variable
+from nfisam_ros.inference.gaussian_clique import gaussian_clique
+from nfisam_ros.inference.hamiltonian import odometry_ends
+from nfisam_ros.inference.messages import Message
+from nfisam_ros.inference.root import Root
+from nfisam_ros.inference.shapes import classify_beacons
+
+EXPLAINED_SIGMAS = 3.0
+HOPELESS_SIGMAS = 7.0
+_REMEMBERED = 100
+_LOST_STREAK = 3
+_MOVED_STREAK = 12
+
+
+@dataclass(frozen=True)
+class Event:
+    """`kind` is unexplained, beacon_restarted or relocalized."""
+
+    kind: str
+    message: str
+
+
+def misfit(factor: Range, root: Root) -> float:
+    """In sigmas, for the particle and the target that fit best."""
+    excess = factor.excess(root.particles)
+    straddled = (excess.min(1) < 0) & (excess.max(1) > 0)
+    nearest = np.abs(excess).min(1)
+    # Between the particles of a wide cloud there is room that tempering can find.
+    nearest = np.where(straddled & (nearest < 0.05 * excess.std(1)), 0.0, nearest)
+    return float((nearest / np.hypot(factor.sigma, 0.3 * excess.std(1) * ~straddled)).min())
+
+
+def softened(factor: Range, root: Root) -> Range:
+    """The same range with a null hypothesis wide enough to explain it."""
+    width = float(np.abs(factor.excess(root.particles)).min())
+    return Range(
+        factor.observer,
+        factor.targets,
+        factor.distance,
+        factor.sigma,
+        weights=factor.weights,
+        outliers=[NullHypothesis(0.1, max(width, 10 * factor.sigma))],
+        sensor_offset=factor.sensor_offset,
+        heights=factor.heights,
+        scale=factor.scale,
+        offset=factor.offset,
+    )
+
+
+@dataclass
+class Misfits:
+    """The latest ranges, oldest first, and whether some particle explained each."""
+
+    history: list[tuple[Range, bool]] = field(default_factory=list)
+
+    def record(self, factor: Range, explained: bool) -> None:
+        self.history = [*self.history[1 - _REMEMBERED :], (factor, explained)]
+
+    def forget(self, factors: list[Factor]) -> None:
+        self.history = [entry for entry in self.history if entry[0] not in factors]
+
+    @property
+    def explained_share(self) -> float:
+        return float(np.mean([explained for _, explained in self.history])) if self.history else 1.0
+
+    def streaks(self) -> dict[tuple[Variable, ...], list[Range]]:
+        """The unexplained ranges to each set of targets since its last explained one."""
+        streaks: dict[tuple[Variable, ...], list[Range]] = {}
+        for factor, explained in self.history:
+            if explained:
+                streaks.pop(factor.targets, None)
+            else:
+                streaks.setdefault(factor.targets, []).append(factor)
+        return streaks
+
+    def suspects(self) -> set[Variable]:
+        """Poses that a repair may need, and that should stay in the root."""
+        return {factor.observer for streak in self.streaks().values() for factor in streak[-2 * _MOVED_STREAK :]}
+
+    def lost_since(self) -> list[Range]:
+        """The ranges since most beacons stopped fitting, or none."""
+        long = [streak for streak in self.streaks().values() if len(streak) >= _LOST_STREAK]
+        if len(long) < 2:
+            return []
+        order = {factor: index for index, (factor, _) in enumerate(self.history)}
+        since = self.history[sorted(order[streak[0]] for streak in long)[-2] :]
+        counts = Counter(explained for _, explained in since)
+        return [f for f, explained in since if not explained] if counts[False] >= max(8, 1.5 * counts[True]) else []
+
+    def moved_beacon(self, root: Root, rng: Generator) -> Beacon | None:
+        """A beacon whose ranges have long disagreed with the map, but agree with each other on another place."""
+        for (target, *others), streak in self.streaks().items():
+            ranges = [factor for factor in streak if factor.observer in root.particles]
+            if others or not isinstance(target, Beacon) or target in root.with_prior or len(ranges) < _MOVED_STREAK:
+                continue
+            trial = {**root.particles, target: ranges[-1].sample(target, root.particles, root.particles.count, rng)}
+            agreeing = sum(np.abs(f.excess(trial)[0]) < 2 * EXPLAINED_SIGMAS * f.sigma for f in ranges[-_MOVED_STREAK:])
+            if np.max(agreeing) >= 0.8 * _MOVED_STREAK:
+                return target
+        return None
+
+
+def release_beacon(root: Root, beacon: Beacon, streak: list[Range]) -> list[Factor]:
+    """Take a beacon out of an unweighted root. Returns the factors to start it again from."""
+    own = [factor for factor in root.touching([beacon]) if not isinstance(factor, Message)]
+    ambiguous = [factor for factor in own if isinstance(factor, Range) and len(factor.targets) > 1]
+    root.remove([], [*streak, *ambiguous])
+    if any(isinstance(factor, Message) for factor in root.touching([beacon])):
+        # The cliques below keep the beacon as it was.
+        clique = gaussian_clique(root, [beacon], classify_beacons(root)[1])[0]
+        root.attach(replace(clique, superseded=True))
+    else:
+        root.remove([beacon], own)
+    return [*(factor for factor in reversed(streak) if factor.observer in root.particles), *ambiguous]
+
+
+def release_poses(root: Root, unexplained: list[Range]) -> list[Factor]:
+    """Take out the poses since the robot got lost. Returns their factors, with the odometry there made vague."""
+    in_messages = {v for factor in root.factors if isinstance(factor, Message) for v in factor.variables}
+    earliest = max([root.serials[pose] + 1 for pose in root.poses if pose in in_messages], default=0)
+    first = max(earliest, root.serials[unexplained[0].observer])
+    poses = [pose for pose in root.poses if root.serials[pose] >= first]
+    factors = root.touching(poses)
+    links = [(f, ends) for f in factors if (ends := odometry_ends(f)) and ends[1] in poses and ends[0] not in poses]
+    misses = [np.abs(f.excess(root.particles)).min() for f in unexplained if f.observer in poses]
+    if not links or not misses:
+        return []
+    link, (older, newer) = links[0]
+    motion = se2.between(root.particles[older][0], root.particles[newer][0])
+    reach = 2 * float(np.quantile(misses, 0.8))
+    vague = RelativePose(older, newer, motion, np.diag([reach**2, reach**2, 1.5**2]))
+    root.remove(poses, factors)
+    placed = {variable for factor in root.factors for variable in factor.variables}
+    root.remove([variable for variable in root.particles if variable not in placed], [])
+    root.adrift |= {Pose(newer)}
+    return [vague, *(factor for factor in factors if factor is not link)]

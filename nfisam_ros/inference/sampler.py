@@ -1,0 +1,103 @@
+"""Sequential Monte Carlo on the root: weigh new factors in by tempering, resample, and move."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.random import Generator
+
+from nfisam_ros.graph.factors import Factor
+from nfisam_ros.graph.variables import Array, Variable
+from nfisam_ros.inference.density import Density
+from nfisam_ros.inference.hamiltonian import Hamiltonian
+from nfisam_ros.inference.jumps import Jumps, LogDensity
+from nfisam_ros.inference.root import Root
+
+_STAGE_SHARE = 0.5
+"""The effective sample size that a stage of tempering leaves."""
+_LEAST_SHARE = 0.4
+_MOST_STAGES = 60
+_CONFLICT_NATS = 60.0
+"""Evidence this far below the factors' best fit means that they contradict the posterior."""
+_MOST_TRAJECTORIES = 4
+
+
+def effective_share(log_weights: Array) -> float:
+    weights = np.exp(log_weights - log_weights.max())
+    return float(weights.sum() ** 2 / (weights @ weights) / len(weights))
+
+
+def resample(log_weights: Array, count: int, rng: Generator) -> Array:
+    """Systematic resampling: the indices of the survivors."""
+    cumulative = np.cumsum(np.exp(log_weights - log_weights.max()))
+    return np.searchsorted(cumulative, (rng.random() + np.arange(count)) * (cumulative[-1] / count) * (1 - 1e-12))
+
+
+def weigh_in(root: Root, fresh: Sequence[Factor], rng: Generator) -> bool:
+    """Multiply the root by factors on its variables. False, with the root unchanged, if it cannot explain them."""
+    before = root.particles, root.log_weights
+    likelihood, power, log_evidence, peak = Density(fresh, root.particles.rows), 0.0, 0.0, -np.inf
+    for _ in range(_MOST_STAGES):
+        fit = np.nan_to_num(likelihood(root.particles.array), nan=-1e300, posinf=-1e300, neginf=-1e300)
+        step, peak = _next_step(root.log_weights, fit - fit.max(), 1 - power), max(peak, fit.max())
+        weighted = root.log_weights + step * (fit - fit.max())
+        log_evidence += step * fit.max() + _log_total(weighted) - _log_total(root.log_weights)
+        root.log_weights, power = weighted, 1.0 if step == 1 - power else power + step
+        if peak <= -1e300 or log_evidence - power * peak < -_CONFLICT_NATS - 5 * len(fresh):
+            break
+        if power == 1.0:
+            root.factors += fresh
+            return True
+        rejuvenate(root, rng, fresh, power)
+    root.particles, root.log_weights = before
+    return False
+
+
+def rejuvenate(root: Root, rng: Generator, fresh: Sequence[Factor] = (), power: float = 1.0) -> None:
+    """Resample, then move under the root's factors times the fresh ones to the power."""
+    count, rows = root.particles.count, root.particles.rows
+    root.particles, root.log_weights = root.particles.pick(resample(root.log_weights, count, rng)), np.zeros(count)
+    settled, entering = Density(root.factors, rows), Density(fresh, rows)
+
+    def density_of(variables: Sequence[Variable]) -> LogDensity:
+        old = Density(root.touching(variables), rows)
+        return lambda world: old(world) + power * entering(world)
+
+    def target(world: Array, gradient: Array) -> Array:
+        return settled(world, gradient) + (power * entering(world, gradient, power) if fresh else 0.0)
+
+    jumps = Jumps(root, [*root.factors, *fresh], density_of, rng)
+    ambiguous = bool(jumps.open_beacons or root.adrift)
+    if ambiguous:
+        jumps.sweep()
+    hamiltonian, moved = Hamiltonian(root, target, rng), np.zeros(count, bool)
+    for trajectory in range(_MOST_TRAJECTORIES):
+        moved |= hamiltonian.move()
+        if moved.mean() > 0.7 and trajectory >= ambiguous:
+            break
+        if ambiguous and not trajectory:
+            hamiltonian.store()
+            jumps.sweep()
+            hamiltonian.refresh()
+    if not ambiguous and not fresh:
+        hamiltonian.recentre()
+    hamiltonian.store()
+
+
+def _log_total(log_weights: Array) -> float:
+    peak = log_weights.max()
+    return float(peak + np.log(np.exp(log_weights - peak).sum()))
+
+
+def _next_step(log_weights: Array, fit: Array, remaining: float) -> float:
+    """The largest power of the likelihood that keeps enough of the particles, by bisection on its logarithm."""
+    if effective_share(log_weights + remaining * fit) >= _LEAST_SHARE:
+        return remaining
+    wanted = min(_STAGE_SHARE, 0.85 * effective_share(log_weights))
+    low, high = -40.0, 0.0
+    for _ in range(9):
+        middle = (low + high) / 2
+        if effective_share(log_weights + remaining * np.exp(middle) * fit) >= wanted:
+            low = middle
+        else:
+            high = middle
+    return float(remaining * np.exp(low))

@@ -1,0 +1,88 @@
+"""When poses leave the root, and by which kind of flow."""
+
+import time
+from collections.abc import Collection
+
+from nfisam_ros.flows.normality import NORMAL_ENOUGH
+from nfisam_ros.flows.training import Trainer
+from nfisam_ros.graph.tree import connected_parts, eliminate
+from nfisam_ros.graph.variables import Beacon, Pose, Variable
+from nfisam_ros.inference.flow_clique import flow_clique
+from nfisam_ros.inference.gaussian_clique import gaussian_clique
+from nfisam_ros.inference.hamiltonian import odometry_ends
+from nfisam_ros.inference.messages import FlowMessage
+from nfisam_ros.inference.root import Root
+from nfisam_ros.inference.sampler import rejuvenate
+from nfisam_ros.inference.shapes import classify_beacons
+from nfisam_ros.settings.solver import SolverSettings
+
+RECENT_POSES = 4
+"""These stay in the root, where a late measurement finds them cheaply."""
+_ACTIVE_POSES = 60
+"""A robot whose last pose is older than this has stopped reporting."""
+_MOST_SEPARATOR_POSES = 12
+
+
+def split(root: Root, settings: SolverSettings, trainer: Trainer, needed: Collection[Variable]) -> None:
+    """Move old poses out of an unweighted root, keeping the `needed` ones if it can.
+
+    Poses that see an unsettled beacon wait, because a flow would blur it. Past the cap they go all the same.
+    """
+    if len(root.poses) < min(settings.clique_poses + RECENT_POSES, settings.max_root_poses + 1):
+        return
+    settled = classify_beacons(root)[1]
+    if _retry_flow(root, settled, settings, trainer):
+        settled = classify_beacons(root)[1]
+        may_retry = False
+    else:
+        may_retry = True
+    began, kept = time.perf_counter(), {*_chain_ends(root), *needed}
+    while _split_gaussian(root, settled, kept, settings):
+        pass
+    trainer.seconds += time.perf_counter() - began
+    if len(root.poses) > settings.max_root_poses:
+        staying = set(root.in_order(kept.intersection(root.poses))[-_MOST_SEPARATOR_POSES:])
+        if frontals := [pose for pose in root.poses if pose not in staying]:
+            root.attach(flow_clique(root, frontals, trainer, may_retry and len(settled) < len(root.beacons)))
+
+
+def _chain_ends(root: Root) -> set[Pose]:
+    """The newest pose of each robot that is still moving."""
+    poses = root.poses
+    continued = {min(ends, key=root.serials.__getitem__) for f in root.factors if (ends := odometry_ends(f))}
+    oldest = root.serials[poses[-1]] - _ACTIVE_POSES
+    return {pose for pose in poses if pose not in continued and root.serials[pose] > oldest}
+
+
+def _split_gaussian(root: Root, settled: set[Beacon], kept: set[Variable], settings: SolverSettings) -> bool:
+    poses = root.poses
+    unsettled = [beacon for beacon in root.beacons if beacon not in settled]
+    held = kept.union(*(factor.variables for factor in root.touching(unsettled)))
+    free = [pose for pose in poses[:-RECENT_POSES] if pose not in held]
+    smallest = settings.clique_poses if len(poses) <= settings.max_root_poses else 1
+    for part in connected_parts(free, root.factors):
+        group = part[: settings.clique_poses]
+        if len(group) < smallest:
+            continue
+        if sum(isinstance(v, Pose) for v in next(eliminate([group], root.factors))) > _MOST_SEPARATOR_POSES:
+            continue
+        clique, negentropy = gaussian_clique(root, group, settled)
+        if negentropy < NORMAL_ENOUGH:
+            root.attach(clique)
+            return True
+    return False
+
+
+def _retry_flow(root: Root, settled: set[Beacon], settings: SolverSettings, trainer: Trainer) -> bool:
+    """Once the beacons in a trained message have settled, its clique can be eliminated again without the blur."""
+    for child in root.children:
+        if (
+            isinstance(child.message, FlowMessage)
+            and child.message.may_retry
+            and all(variable in settled for variable in child.separator if isinstance(variable, Beacon))
+        ):
+            root.reopen(child, trainer.rng)
+            for _ in range(3):
+                rejuvenate(root, trainer.rng)
+            return True
+    return False
