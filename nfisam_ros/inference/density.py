@@ -20,7 +20,7 @@ from nfisam_ros.graph.factors import (
 from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Variable
 from nfisam_ros.inference import factor_kernels
-from nfisam_ros.inference.messages import Message
+from nfisam_ros.inference.messages import Message, Quotient
 from nfisam_ros.inference.particles import ORIGIN_ROW, Particles
 
 Term = Callable[[Array, Array, Array, Array], None]
@@ -42,6 +42,8 @@ class Density:
                 fused.setdefault(kernel, []).append(factor)
             elif isinstance(factor, Message):
                 self._terms.append(factor.term(rows))
+            elif isinstance(factor, Quotient):
+                self._terms.append(partial(_quotient, Density([factor.density], rows), Density(factor.divisors, rows)))
             elif type(factor) is Mixture:
                 parts = [Density([part], rows) for part in factor.components]
                 self._terms.append(partial(_mixture, parts, log_of_weights(factor.weights)))
@@ -128,6 +130,10 @@ def _mixture(
     if gradient.size:
         for part, term in zip(parts, terms, strict=True):
             part(world, gradient, weight * np.exp(term - mixed))
+
+
+def _quotient(above: Density, below: Density, world: Array, gradient: Array, weight: Array, total: Array) -> None:
+    total += above(world, gradient, weight) - below(world, gradient, -weight)
 
 
 def _numerical(

@@ -83,6 +83,21 @@ class FlowMessage(Message):
 
 
 @dataclass(eq=False)
+class Quotient(Factor):
+    """A density with the priors divided out that were only borrowed to sample it."""
+
+    density: Factor
+    divisors: tuple[Factor, ...]
+
+    @property
+    def variables(self) -> tuple[Variable, ...]:
+        return self.density.variables
+
+    def log_density(self, values: Samples) -> Array:
+        return self.density.log_density(values) - sum(divisor.log_density(values) for divisor in self.divisors)
+
+
+@dataclass(eq=False)
 class Conditional:
     """p(frontals | given) as a triangular flow. The chart lists the given variables first."""
 

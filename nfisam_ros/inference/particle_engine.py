@@ -73,7 +73,7 @@ class ParticleUpdate:
         if closing and not weigh_in(self.root, closing, self.trainer.rng):
             for factor in closing:
                 if len(closing) == 1 or not weigh_in(self.root, [factor], self.trainer.rng):
-                    self._report("unexplained", f"{_name(factor)} contradicts the posterior and is left out")
+                    self.events.append(recovery.left_out(factor))
         if (
             closing
             and not self._repairing
@@ -85,7 +85,8 @@ class ParticleUpdate:
         if isinstance(factor, Range):
             sigmas = recovery.misfit(factor, self.root)
             if sigmas > recovery.HOPELESS_SIGMAS and not factor.outliers:
-                self._report("unexplained", f"{_name(factor)} is {sigmas:.0f} sigmas off and is taken for an outlier")
+                message = f"{recovery.name_of(factor)} is {sigmas:.0f} sigmas off and is taken for an outlier"
+                self.events.append(Event("unexplained", message))
                 factor = recovery.softened(factor, self.root)
             self.misfits.record(factor, sigmas < recovery.EXPLAINED_SIGMAS)
         return factor
@@ -125,10 +126,3 @@ class ParticleUpdate:
         if self.root.log_weights.any():
             rejuvenate(self.root, self.trainer.rng)
         split(self.root, self.settings, self.trainer, {*needed, *self.misfits.suspects()})
-
-    def _report(self, kind: str, message: str) -> None:
-        self.events.append(Event(kind, message))
-
-
-def _name(factor: Factor) -> str:
-    return f"{type(factor).__name__} on {', '.join(factor.variables)}"

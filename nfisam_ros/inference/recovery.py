@@ -31,6 +31,14 @@ class Event:
     message: str
 
 
+def name_of(factor: Factor) -> str:
+    return f"{type(factor).__name__} on {', '.join(factor.variables)}"
+
+
+def left_out(factor: Factor) -> Event:
+    return Event("unexplained", f"{name_of(factor)} contradicts the posterior and is left out")
+
+
 def misfit(factor: Range, root: Root) -> float:
     """In sigmas, for the particle and the target that fit best."""
     excess = factor.excess(root.particles)

@@ -9,15 +9,23 @@ import numpy as np
 
 from nfisam_ros.errors import InputError
 from nfisam_ros.flows.training import Trainer, resolve_device
+from nfisam_ros.flows.triangular import TriangularFlow
+from nfisam_ros.flows.warps import MarginalWarp, PlaneWarp
 from nfisam_ros.graph.factors import Factor, require_kind
+from nfisam_ros.graph.ranges import NullHypothesis
 from nfisam_ros.graph.tree import Clique, walk
 from nfisam_ros.graph.variables import Array, Beacon, Variable
 from nfisam_ros.inference import MAX_BEACONS
+from nfisam_ros.inference.chart import Chart
 from nfisam_ros.inference.flow_clique import flow_clique
+from nfisam_ros.inference.messages import Conditional
+from nfisam_ros.inference.paper_engine import PaperUpdate
 from nfisam_ros.inference.particle_engine import ParticleUpdate
+from nfisam_ros.inference.particles import Particles
 from nfisam_ros.inference.posterior import Posterior
 from nfisam_ros.inference.recovery import Event, Misfits
 from nfisam_ros.inference.root import Root
+from nfisam_ros.inference.serialization import decode, encode
 from nfisam_ros.inference.threads import single_threaded
 from nfisam_ros.settings import Settings
 
@@ -26,7 +34,7 @@ _REMEMBERED_NAMES = 5000
 
 
 @dataclass
-class _State:
+class SolverState:
     root: Root
     misfits: Misfits = field(default_factory=Misfits)
     waiting: list[Factor] = field(default_factory=list)
@@ -35,11 +43,18 @@ class _State:
     updates: int = 0
 
 
+# Checkpoints hold these classes' names and fields, and the factors'. Changing any of them needs a migration.
+_SAVED_CLASSES: list[type] = [
+    *(SolverState, Root, Misfits, Particles, Clique, Conditional, Chart),
+    *(TriangularFlow, PlaneWarp, MarginalWarp, NullHypothesis),
+]
+
+
 class Solver:
     def __init__(self, settings: Settings | None = None) -> None:
         self.settings = settings or Settings()
         self.device = resolve_device(self.settings.device)
-        self._state = _State(Root.empty(self.settings.solver.particles))
+        self._state = SolverState(Root.empty(self.settings.solver.particles))
         self.posterior = self._snapshot()
 
     @single_threaded
@@ -77,7 +92,26 @@ class Solver:
     def use_cpu(self) -> None:
         self.device = "cpu"
 
-    def _run(self, state: _State, factors: list[Factor], trainer: Trainer) -> list[Event]:
+    def state(self) -> dict[str, Array]:
+        """All that `restore` needs, as arrays fit for `numpy.savez`. Custom factors must be dataclasses."""
+        return encode(self._state)
+
+    @classmethod
+    def restore(cls, settings: Settings, state: Mapping[str, Array]) -> "Solver":
+        """The run goes on with the number of particles that it had."""
+        solver = cls(settings)
+        solver._state = decode(state, _SAVED_CLASSES)
+        if not isinstance(solver._state, SolverState):
+            raise InputError("the saved state is not a solver's")
+        solver.posterior = solver._snapshot()
+        return solver
+
+    def _run(self, state: SolverState, factors: list[Factor], trainer: Trainer) -> list[Event]:
+        if self.settings.preset == "paper":
+            paper = PaperUpdate(state.root, trainer)
+            state.waiting, state.root_clique = paper.run(factors), paper.root_clique or state.root_clique
+            return paper.events
+        state.root_clique = None
         update = ParticleUpdate(state.root, state.misfits, self.settings.solver, trainer)
         state.waiting = update.run(factors)
         return update.events

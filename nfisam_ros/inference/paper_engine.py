@@ -1,0 +1,128 @@
+"""The `paper` preset: NF-iSAM as Huang et al. published it (arXiv:2110.00876), with a flow for every clique."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from nfisam_ros.flows.training import Trainer
+from nfisam_ros.flows.triangular import TriangularFlow
+from nfisam_ros.graph import se2
+from nfisam_ros.graph.factors import Factor, Prior
+from nfisam_ros.graph.tree import Clique, eliminate, paths_to
+from nfisam_ros.graph.variables import Array, Pose, Variable
+from nfisam_ros.inference.agenda import Agenda, starts_ambiguously
+from nfisam_ros.inference.births import start_variables
+from nfisam_ros.inference.frames import star_chart
+from nfisam_ros.inference.messages import Conditional, FlowMessage, Quotient
+from nfisam_ros.inference.particles import FIRST_ROW, Particles
+from nfisam_ros.inference.recovery import Event, left_out
+from nfisam_ros.inference.root import Root
+from nfisam_ros.inference.sampler import rejuvenate, weigh_in
+
+
+class PaperUpdate:
+    """One update. It changes the root in place, whose particles end as draws from `root_clique`."""
+
+    def __init__(self, root: Root, trainer: Trainer) -> None:
+        self.root, self.trainer = root, trainer
+        self.root_clique: Clique | None = None
+        self.events: list[Event] = []
+
+    def run(self, factors: Sequence[Factor]) -> list[Factor]:
+        """Returns the factors that nothing connects to a prior yet."""
+        root, rng = self.root, self.trainer.rng
+        old = {v for factor in factors for v in factor.variables if v in root.serials and v not in root.particles}
+        for clique in paths_to(root.children, old):
+            root.reopen(clique, rng)
+        agenda = Agenda(factors, root.serials.__contains__)
+        for factor, missing in agenda:
+            entered, closes = start_variables(root, factor, missing, rng)
+            root.factors += [factor] * closes
+            if entered:
+                agenda.done()
+        if len(agenda.left) < len(factors):
+            *below, top = _cliques_of(root)
+            for frontals, separator in below:
+                root.attach(self._train(frontals, separator))
+            self.root_clique = self._train(*top)
+            count = root.particles.count
+            root.particles = Particles.of(self.root_clique.sample({}, count, rng), count)
+        return list(agenda.left.values())
+
+    def _train(self, frontals: list[Variable], separator: list[Variable]) -> Clique:
+        """Flows in the order (O, S, F). Fixing O at what was measured leaves p(S) and p(F | S)."""
+        factors = self.root.touching(frontals)
+        samples, measurements, references = self._simulate(factors, [*separator, *frontals])
+        chart = star_chart(samples, (), (), self.root.pivot)
+        local, size = chart.to_local(samples.array)[FIRST_ROW:].T, sum(variable.dim for variable in separator)
+
+        def fit(values: Array, given: Array) -> TriangularFlow:
+            flow = self.trainer.fit_as_published(values, np.hstack([measurements, given]))
+            return flow.observing(np.zeros(measurements.shape[1]))
+
+        message: Factor | None = None
+        if separator:
+            message = FlowMessage(chart.restricted(len(separator)), fit(local[:, :size], local[:, :0]), False)
+            if divisors := tuple(prior for prior in references if prior.variable in separator):
+                message = Quotient(message, divisors)
+        conditional = Conditional(chart, len(separator), fit(local[:, size:], local[:, :size]))
+        children = tuple(child for child in self.root.children if child.message in factors)
+        return Clique(tuple(frontals), tuple(separator), tuple(factors), children, (conditional,), message)
+
+    def _simulate(self, factors: list[Factor], variables: list[Variable]) -> tuple[Particles, Array, list[Prior]]:
+        """Draw the variables through the factors, and simulate the measurements of those that close loops."""
+        count, rng = self.trainer.settings.training_samples, self.trainer.rng
+        drawn, queue, closing, references = Root.empty(count), [], [], []
+        drawn.serials = self.root.serials
+        for factor in factors:
+            # A second child that shares variables with the first cannot draw them again: it is weighed in below.
+            if isinstance(factor, FlowMessage) and not any(v in drawn.particles for v in factor.variables):
+                values = Conditional(factor.chart, 0, factor.flow).sample({}, count, rng)
+                drawn.particles = Particles.of({**drawn.particles, **values}, count)
+                drawn.factors.append(factor)
+            else:
+                queue.append(factor)
+        while queue:
+            agenda = Agenda(queue, lambda variable: variable in drawn.particles)
+            for factor, missing in agenda:
+                if not missing:
+                    closing.append(factor)
+                    agenda.done()
+                elif not starts_ambiguously(factor, missing) and start_variables(drawn, factor, missing, rng)[0]:
+                    agenda.done()
+            if queue := list(agenda.left.values()):
+                # With no prior to start from, borrow a wide one, and divide it out of the message.
+                references.append(self._reference(next(v for v in variables if v not in drawn.particles)))
+                queue.insert(0, references[-1])
+        for factor in closing:
+            if factor.simulate(drawn.particles, rng) is None and not weigh_in(drawn, [factor], rng):
+                self.events.append(left_out(factor))
+        if drawn.log_weights.any():
+            rejuvenate(drawn, rng)
+        simulated = (factor.simulate(drawn.particles, rng) for factor in closing)
+        measurements = np.hstack([np.empty((count, 0)), *(each for each in simulated if each is not None)])
+        return drawn.particles.only(variables), measurements, references
+
+    def _reference(self, variable: Variable) -> Prior:
+        """Twice as wide as the variable is before this update's loops close."""
+        values = self.root.particles[variable]
+        mean = values.mean(0)
+        if isinstance(variable, Pose):
+            mean[2] = se2.mean_angle(values[:, 2])
+        apart = se2.log(se2.between(mean, values)) if isinstance(variable, Pose) else values - mean
+        return Prior(variable, mean, 4 * apart.T @ apart / len(apart))
+
+
+def _cliques_of(root: Root) -> list[tuple[list[Variable], list[Variable]]]:
+    """Frontals and separators, children first: poses go in time order, and the newest ends with the beacons."""
+    older = root.poses[:-1]
+    top = root.in_order(variable for variable in root.particles if variable not in older)
+    cliques: list[tuple[list[Variable], list[Variable]]] = [(top, [])]
+    separators = list(eliminate([[pose] for pose in older], root.factors))
+    for pose, separator in zip(reversed(older), reversed(separators), strict=True):
+        whole = next((frontals for frontals, shared in cliques if separator == {*frontals, *shared}), None)
+        if whole is None:
+            cliques.append(([pose], root.in_order(separator)))
+        else:
+            whole.append(pose)
+    return cliques[::-1]
