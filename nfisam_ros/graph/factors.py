@@ -88,7 +88,7 @@ def require_kind(variable: object, *kinds: type[Variable]) -> None:
 def normalized_weights(weights: ArrayLike | None, count: int) -> Array:
     shares = np.ones(count) if weights is None else np.array(weights, float, ndmin=1)
     if shares.shape != (count,) or not (np.isfinite(shares).all() and (shares >= 0).all() and shares.sum() > 0):
-        raise InputError(f"expected {count} weights, none negative and not all zero, but got {weights}")
+        raise InputError(f"expected {count} weights, none negative and not all zero, but got {weights!r}")
     return shares / shares.sum()
 
 

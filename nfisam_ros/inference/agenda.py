@@ -63,7 +63,7 @@ class Agenda:
         heapq.heappush(self._heap, (rank, index))
 
 
-def starts_ambiguously(factor: Factor, missing: list[Variable]) -> bool:
+def starts_ambiguously(factor: Factor, missing: Iterable[Variable]) -> bool:
     return (
         isinstance(factor, Range)
         and len(factor.targets) > 1

@@ -33,7 +33,7 @@ def start_variables(root: Root, factor: Factor, missing: Sequence[Variable], rng
     if values is None:
         return False, False
     _add(root, variable, factor, values)
-    if isinstance(variable, Pose) and not odometry_ends(factor) and np.hypot(*values[:, 2:].std(0), 0.0) > 0.5:
+    if isinstance(variable, Pose) and not odometry_ends(factor) and np.abs(np.exp(1j * values[:, 2]).mean()) < 0.9:
         root.adrift |= {variable}
     return True, False
 

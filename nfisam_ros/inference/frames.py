@@ -28,7 +28,7 @@ def candidate_bases(
     usable = [v for v in separator if isinstance(v, Beacon) and v in settled and v not in pinned]
     heard = ranges_by_beacon(root.factors)
     near = [beacon for beacon in usable if heard[beacon]]
-    newest: list[Base] = [(variable,) for variable in separator if isinstance(variable, Pose)][-1:]
+    newest: list[Base] = [(pose,) for pose in [v for v in separator if isinstance(v, Pose)][-1:]]
     surveyed = sum(isinstance(variable, Beacon) for variable in pinned) >= 2
     others: list[Base] = [(), *newest] if surveyed else [*newest, ()]
     if len(usable) < 2:

@@ -18,6 +18,7 @@ from numba.extending import intrinsic, overload, register_jitable
 
 # Reassociation is left out: it would undo the range reductions below.
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract", "arcp", "nsz", "afn"}, "error_model": "numpy"}
+_INLINED: Any = {**_OPTIONS, "forceinline": True}
 _KERNELS: list["Kernel"] = []
 use_numpy = threading.Event()
 """While set, kernels run uncompiled."""
@@ -68,18 +69,20 @@ def compile_in_background() -> threading.Thread:
     return thread
 
 
-inlined = register_jitable(inline="always", **_OPTIONS)
+_intrinsic: Any = intrinsic
+inlined = register_jitable(**_INLINED)
 
 
 def _compiled_as(implementation: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     def register(function: Callable[..., Any]) -> Callable[..., Any]:
-        overload(function, jit_options={**_OPTIONS, "forceinline": True}, strict=False)(lambda x: implementation)
+        overload(function, jit_options=_INLINED, strict=False)(lambda x: implementation)
         return function
 
     return register
 
 
-@_compiled_as(lambda x: range(x))
+# Unsigned, since a check for negative indices would stop vectorisation.
+@_compiled_as(lambda x: range(np.uint64(x)))
 def lanes(count: int) -> Iterable[Any]:
     return (slice(None),)
 
@@ -89,15 +92,22 @@ def wrap(angle: Any) -> Any:
     return angle - 2 * math.pi * np.floor(angle * (0.5 / math.pi) + 0.5)
 
 
+_SINC_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(9))
+_COS_SERIES = tuple((-1) ** k / math.factorial(2 * k) for k in range(9))
+_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(9))
+_ATANH_SERIES = tuple(1 / (2 * k + 1) for k in range(9))
+
+
+@inlined
+def _horner(c: tuple[float, ...], x: Any) -> Any:
+    return c[0] + x * (c[1] + x * (c[2] + x * (c[3] + x * (c[4] + x * (c[5] + x * (c[6] + x * (c[7] + x * c[8])))))))
+
+
 @inlined
 def sinc_and_cos(half: Any) -> tuple[Any, Any]:
-    """sin(x) / x and cos(x) by their series, good to 1e-13 for |x| <= pi / 2."""
+    """sin(x) / x and cos(x) by their series, good to 1e-12 for |x| <= pi / 2."""
     square = half * half
-    sinc = cos = 1.0 + 0.0 * square
-    for k in range(18, 0, -2):
-        sinc = 1.0 - square * sinc * (1.0 / (k * (k + 1)))
-        cos = 1.0 - square * cos * (1.0 / (k * (k - 1)))
-    return sinc, cos
+    return _horner(_SINC_SERIES, square), _horner(_COS_SERIES, square)
 
 
 # The C library's sin, exp and log take one number at a time. These polynomials vectorise.
@@ -115,12 +125,12 @@ def sincos(angle: Any) -> tuple[Any, Any]:
     return np.sin(angle), np.cos(angle)
 
 
-@intrinsic
+@_intrinsic
 def _float_of_bits(context: Any, bits: Any) -> Any:
     return numba.float64(numba.int64), lambda _, builder, __, values: builder.bitcast(values[0], ir.DoubleType())
 
 
-@intrinsic
+@_intrinsic
 def _bits_of_float(context: Any, number: Any) -> Any:
     return numba.int64(numba.float64), lambda _, builder, __, values: builder.bitcast(values[0], ir.IntType(64))
 
@@ -128,9 +138,7 @@ def _bits_of_float(context: Any, number: Any) -> Any:
 def _polynomial_exp(x: float) -> float:
     clipped = x if x > -600.0 else -600.0
     power = np.floor(clipped * (1 / math.log(2)) + 0.5)
-    rest, series = clipped - power * math.log(2), 1.0
-    for k in range(10, 0, -1):
-        series = 1.0 + rest * series * (1.0 / k)
+    series = _horner(_EXP_SERIES, clipped - power * math.log(2))
     return float(series * _float_of_bits((np.int64(np.int32(power)) + 1023) << 52))
 
 
@@ -142,10 +150,8 @@ def exp_of_negative(exponent: Any) -> Any:
 def _polynomial_log(x: float) -> float:
     power = (_bits_of_float(x * math.sqrt(2)) >> 52) - 1023
     mantissa = x * _float_of_bits((1023 - power) << 52)
-    ratio, series = (mantissa - 1.0) / (mantissa + 1.0), 0.0
-    for k in range(15, 0, -2):
-        series = 1.0 / k + ratio * ratio * series
-    return float(2.0 * ratio * series + np.int32(power) * math.log(2))
+    ratio = (mantissa - 1.0) / (mantissa + 1.0)
+    return float(2.0 * ratio * _horner(_ATANH_SERIES, ratio * ratio) + np.int32(power) * math.log(2))
 
 
 @_compiled_as(_polynomial_log)

@@ -55,7 +55,7 @@ def _mean(samples: Array) -> Array:
 
 
 def _link_neighbours(features: Array) -> Array:
-    """Label the components of a nearest-neighbour graph, leaving out links across gaps wider than the cloud's spread."""
+    """Label the components of a nearest-neighbour graph, without the links that span a very wide gap."""
     probes = features[np.random.default_rng(0).permutation(len(features))[:_PROBES]]
     tree, count = cKDTree(probes), len(probes)
     distances, neighbours = tree.query(probes, list(range(1, min(_NEIGHBOURS, count) + 1)))

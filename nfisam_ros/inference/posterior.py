@@ -15,9 +15,9 @@ from nfisam_ros.graph.variables import Array, Beacon, Samples, Variable
 from nfisam_ros.inference.modes import Mode, find_modes
 from nfisam_ros.inference.recovery import Event
 from nfisam_ros.inference.root import Root
+from nfisam_ros.inference.runtime import single_threaded
 from nfisam_ros.inference.sampler import rejuvenate
 from nfisam_ros.inference.shapes import classify_beacons
-from nfisam_ros.inference.threads import single_threaded
 
 
 @dataclass(eq=False, repr=False)

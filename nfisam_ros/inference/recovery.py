@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -112,7 +113,10 @@ class Misfits:
             ranges = [factor for factor in streak if factor.observer in root.particles]
             if others or not isinstance(target, Beacon) or target in root.with_prior or len(ranges) < _MOVED_STREAK:
                 continue
-            trial = {**root.particles, target: ranges[-1].sample(target, root.particles, root.particles.count, rng)}
+            trial: Any = {
+                **root.particles,
+                target: ranges[-1].sample(target, root.particles, root.particles.count, rng),
+            }
             agreeing = sum(np.abs(f.excess(trial)[0]) < 2 * EXPLAINED_SIGMAS * f.sigma for f in ranges[-_MOVED_STREAK:])
             if np.max(agreeing) >= 0.8 * _MOVED_STREAK:
                 return target

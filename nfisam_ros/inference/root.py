@@ -79,7 +79,7 @@ class Root:
 
 def ranges_by_beacon(factors: Iterable[Factor]) -> dict[Variable, list[Range]]:
     """The ranges from poses that may have come from each target."""
-    heard = defaultdict(list)
+    heard: dict[Variable, list[Range]] = defaultdict(list)
     for factor in factors:
         if isinstance(factor, Range) and isinstance(factor.observer, Pose):
             for target in factor.targets:

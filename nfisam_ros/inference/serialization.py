@@ -81,6 +81,7 @@ def decode(arrays: Mapping[str, Array], classes: list[type]) -> Any:
 
 
 def _subclasses(kind: type) -> Iterator[type]:
+    subclass: type
     for subclass in kind.__subclasses__():
         yield from _subclasses(subclass)
         yield subclass

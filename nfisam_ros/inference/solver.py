@@ -25,8 +25,8 @@ from nfisam_ros.inference.particles import Particles
 from nfisam_ros.inference.posterior import Posterior
 from nfisam_ros.inference.recovery import Event, Misfits
 from nfisam_ros.inference.root import Root
+from nfisam_ros.inference.runtime import single_threaded
 from nfisam_ros.inference.serialization import decode, encode
-from nfisam_ros.inference.threads import single_threaded
 from nfisam_ros.settings import Settings
 
 _REMEMBERED_NAMES = 5000
