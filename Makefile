@@ -1,0 +1,17 @@
+SHELL := bash
+IN_ENV := . scripts/env.sh &&
+SCRIPTS := scripts/nfisam scripts/nfisam_node
+
+.PHONY: demo test lint setup
+
+demo: setup
+	$(IN_ENV) python benchmarks/demo.py --out out/demo
+
+test: lint
+	$(IN_ENV) pytest
+
+lint: setup
+	$(IN_ENV) ruff check . $(SCRIPTS) && ruff format --check . $(SCRIPTS) && mypy nfisam_ros
+
+setup:
+	@scripts/setup.sh
