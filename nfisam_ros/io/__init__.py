@@ -1,0 +1,1 @@
+"""Readers and writers of graphs, logs, bags, results and checkpoints."""

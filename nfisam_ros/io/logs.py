@@ -1,0 +1,127 @@
+"""A recording of odometry and ranges, and its form as a folder of CSV files."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import accumulate, pairwise
+from pathlib import Path
+
+import numpy as np
+
+from nfisam_ros.errors import InputError
+from nfisam_ros.frontend.measurements import OdometryReading, RangeReading
+from nfisam_ros.graph.variables import Array
+from nfisam_ros.inference import MAX_BEACONS
+from nfisam_ros.io.tables import Table, read_table, write_table
+from nfisam_ros.io.text import file_errors, quoted
+
+Reading = OdometryReading | RangeReading
+
+_CLOCK_JUMP = 5.0
+"""Seconds. Rows less out of order than this are sorted; a larger step back in odometry begins another pass."""
+_MAX_PASSES = 20
+
+
+@dataclass
+class Log:
+    odometry: list[OdometryReading]
+    ranges: list[RangeReading]
+    truth: Array | None = None
+    """Rows of time, x and y. Like `beacons`, it is for scoring only and may be in any frame."""
+    beacons: dict[str, Array] = field(default_factory=dict)
+    dropped: dict[str, int] = field(default_factory=dict)
+    """Messages that could not be read, by cause."""
+
+    def readings(self) -> list[Reading]:
+        """All readings in the order that a node would get them: as they arrived, or else by stamp."""
+        readings: list[Reading] = [*self.odometry, *self.ranges]
+        if all(reading.arrival is not None for reading in readings):
+            return sorted(readings, key=lambda reading: reading.arrival or 0.0)
+        passes = _passes(self.odometry)
+        passes += _passes(self.ranges) if any(passes) else [0] * len(self.ranges)
+        return [readings[at] for at in np.lexsort(([reading.stamp for reading in readings], passes))]
+
+
+def find_log_file(folder: Path, name: str) -> Path | None:
+    """In any letter case, as Windows would find it."""
+    with file_errors(folder, "read"):
+        matches = sorted(path for path in folder.iterdir() if path.name.lower() == name)
+    return matches[-1] if matches else None
+
+
+def read_log(folder: Path | str) -> Log:
+    folder = Path(folder)
+    odometry, ranges, truth, beacons = (
+        find_log_file(folder, f"{name}.csv") for name in ("odometry", "ranges", "truth", "beacons")
+    )
+    if not odometry or not ranges:
+        raise InputError(f"{folder}: there is no {'ranges' if odometry else 'odometry'}.csv in this folder")
+    return Log(
+        ranges=_read_ranges(ranges),
+        odometry=_read_odometry(odometry),
+        truth=_read_truth(truth) if truth else None,
+        beacons=_read_beacons(beacons) if beacons else {},
+    )
+
+
+def write_log(log: Log, folder: Path | str) -> None:
+    folder = Path(folder)
+    write_table(folder / "odometry.csv", ["time", "x", "y", "yaw"], ((r.stamp, *r.pose) for r in log.odometry))
+    # The optional columns are written only as far as some row needs them.
+    width = 5 if any(r.candidate_ids for r in log.ranges) else 4 if any(r.sigma for r in log.ranges) else 3
+    rows = ((r.stamp, r.beacon_id, r.distance, r.sigma, "|".join(r.candidate_ids))[:width] for r in log.ranges)
+    write_table(folder / "ranges.csv", ["time", "beacon", "range", "sigma", "candidates"][:width], rows)
+    with file_errors(folder, "write"):
+        for stale in ("truth.csv", "beacons.csv"):
+            (folder / stale).unlink(missing_ok=True)
+    if log.truth is not None:
+        write_table(folder / "truth.csv", ["time", "x", "y"], log.truth[:, :3])
+    if log.beacons:
+        write_table(folder / "beacons.csv", ["beacon", "x", "y"], ((k, *at[:2]) for k, at in log.beacons.items()))
+
+
+def _passes(readings: Sequence[Reading]) -> list[int]:
+    """How often the clock has gone back before each reading."""
+    jumps = (0 != later.stamp < earlier.stamp - _CLOCK_JUMP for earlier, later in pairwise(readings))
+    return list(accumulate(jumps, initial=0))[: len(readings)]
+
+
+def _read_stamped(path: Path, columns: list[str], optional: dict[str, object] | None = None) -> Table:
+    table = read_table(path, ["time", *columns], optional, text=("beacon", "candidates"))
+    table.require_finite("time")
+    if not table.lines:
+        raise InputError(f"{path}: there are no rows below the header")
+    return table
+
+
+def _read_odometry(path: Path) -> list[OdometryReading]:
+    table = _read_stamped(path, ["x", "y", "yaw"])
+    poses = np.column_stack([table["x"], table["y"], table["yaw"]])
+    readings = [OdometryReading(stamp, pose) for stamp, pose in zip(table["time"], poses, strict=True)]
+    if (passes := _passes(readings))[-1] >= _MAX_PASSES:
+        raise table.error(passes.index(1), f"time goes back here, and {passes[-1]} times in all; sort the rows by time")
+    return readings
+
+
+def _read_ranges(path: Path) -> list[RangeReading]:
+    table = _read_stamped(path, ["beacon", "range"], {"sigma": 0.0, "candidates": ""})
+    candidates = [tuple(filter(None, map(str.strip, cell.split("|")))) for cell in table["candidates"]]
+    seen = {""}
+    for row, beacon_id in enumerate(table["beacon"]):
+        seen.update((beacon_id, *candidates[row]))
+        if len(seen) - 1 > MAX_BEACONS:
+            raise table.error(row, f"{quoted(beacon_id)} takes the log past the limit of {MAX_BEACONS} beacons")
+    return list(map(RangeReading, table["time"], table["beacon"], table["range"], table["sigma"], candidates))
+
+
+def _read_truth(path: Path) -> Array | None:
+    """Motion capture writes NaN while it has lost the robot."""
+    table = read_table(path, ["time", "x", "y"])
+    rows = np.column_stack([table["time"], table["x"], table["y"]])
+    rows = rows[np.isfinite(rows).all(1)]
+    return rows[np.argsort(rows[:, 0], kind="stable")] if len(rows) else None
+
+
+def _read_beacons(path: Path) -> dict[str, Array]:
+    table = read_table(path, ["beacon", "x", "y"], text=["beacon"])
+    table.require_finite("x", "y")
+    return {name: np.array([x, y]) for name, x, y in zip(table["beacon"], table["x"], table["y"], strict=True)}

@@ -1,0 +1,178 @@
+"""The folder that a run leaves: its samples, its trajectory and its report."""
+
+import json
+import re
+import shutil
+import tempfile
+import zipfile
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nfisam_ros.errors import InputError
+from nfisam_ros.graph import se2
+from nfisam_ros.graph.ranges import Range
+from nfisam_ros.graph.variables import Array, Beacon, Pose, Samples, Scalar, Variable
+from nfisam_ros.io.graph_records import robots
+from nfisam_ros.io.text import file_errors, line_error, read_text, write_text
+
+PICTURE = "posterior.png"
+BEACON_MAP = "beacon_map.csv"
+_RESULT_FILE = re.compile(
+    r"(earlier_runs/\d+/)?(steps/\d{4,}\.npz|posterior\.(npz|png)|trajectory(_[A-Za-z]+)?\.tum"
+    r"|report\.json|associations\.json|beacon_map\.csv)"
+)
+_KIND_OF_WIDTH: dict[int, type[Variable]] = {kind.dim: kind for kind in (Pose, Beacon, Scalar)}
+
+
+@dataclass(frozen=True)
+class Association:
+    """The belief in each candidate of one ambiguous range."""
+
+    observer: str
+    distance: float
+    beliefs: dict[str, float]
+
+    @classmethod
+    def of(cls, factor: Range, beliefs: Iterable[float]) -> "Association":
+        return cls(factor.observer, factor.distance, dict(zip(factor.targets, map(float, beliefs), strict=True)))
+
+
+@dataclass
+class Run:
+    samples: Samples
+    stamps: Mapping[Pose, float]
+    report: dict[str, Any] = field(default_factory=dict)
+    associations: list[Association] = field(default_factory=list)
+
+    def path(self) -> dict[Pose, Array]:
+        """The mean of each pose, in time order."""
+        poses = (pose for pose in sorted(self.stamps, key=self.stamps.__getitem__) if pose in self.samples)
+        return {p: np.append(self.samples[p][:, :2].mean(0), se2.mean_angle(self.samples[p][:, 2])) for p in poses}
+
+
+@contextmanager
+def run_folder(out: Path | str) -> Iterator[Path]:
+    """Yields an empty folder to write a run to, which at the end replaces any earlier run in `out`.
+
+    It fails at once if `out` cannot be written. If the run fails, `out` stays as it was. Other files are left alone.
+    """
+    out = Path(out)
+    with file_errors(out, "write to"):
+        is_new = not out.exists()
+        out.mkdir(parents=True, exist_ok=True)
+        if (out / "steps").is_file():
+            raise InputError(f"cannot write to {out}: {out / 'steps'} is a file, where a folder is needed")
+        staging = Path(tempfile.mkdtemp(prefix=".unfinished-", dir=out))
+    try:
+        yield staging
+        with file_errors(out, "write to"):
+            _remove_run(out)
+            for path in sorted(path for path in staging.rglob("*") if path.is_file()):
+                target = out / path.relative_to(staging)
+                target.parent.mkdir(parents=True, exist_ok=True)
+                path.replace(target)
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
+        if is_new:
+            with suppress(OSError):
+                out.rmdir()
+
+
+def write_step(folder: Path, step: int, samples: Samples) -> None:
+    write_samples(folder / "steps" / f"{step:04d}.npz", samples)
+
+
+def write_run(folder: Path, run: Run) -> None:
+    write_samples(folder / "posterior.npz", run.samples)
+    path = run.path()
+    _write_tum(folder / "trajectory.tum", path, run.stamps)
+    if len(paths := robots(path)) > 1:
+        for robot, poses in paths.items():
+            if re.fullmatch("[A-Za-z]{1,32}", robot):
+                _write_tum(folder / f"trajectory_{robot}.tum", {pose: path[pose] for pose in poses}, run.stamps)
+    _write_json(folder / "report.json", run.report | {"stamps": {pose: run.stamps[pose] for pose in path}})
+    if run.associations:
+        _write_json(folder / "associations.json", [vars(association) for association in run.associations])
+
+
+def write_samples(path: Path, samples: Samples) -> None:
+    """As `numpy.savez` does, but for any name: that takes them as keywords, of which it has some of its own."""
+    with file_errors(path, "write"):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with zipfile.ZipFile(path, "w") as archive:
+            for name, values in samples.items():
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    np.save(member, np.ascontiguousarray(values), allow_pickle=False)
+
+
+def read_run(folder: Path | str) -> Run:
+    """Only posterior.npz is required, so that another program's samples can be read."""
+    folder = Path(folder)
+    samples = read_samples(folder / "posterior.npz")
+    poses = [variable for variable in samples if isinstance(variable, Pose)]
+    report = _read_json(folder / "report.json", {})
+    try:
+        stamps = report.pop("stamps", None) or {pose: at for at, pose in enumerate(poses)}
+        associations = [Association(**entry) for entry in _read_json(folder / "associations.json", [])]
+        return Run(samples, {pose: float(stamps[pose]) for pose in poses if pose in stamps}, report, associations)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{folder}: the report or the associations are not those of a run: {error}") from None
+
+
+def step_files(folder: Path | str) -> list[Path]:
+    files = (path for path in (Path(folder) / "steps").glob("*.npz") if re.fullmatch("[0-9]+", path.stem))
+    return sorted(files, key=lambda path: int(path.stem))
+
+
+def read_samples(path: Path | str) -> dict[Variable, Array]:
+    """The width of an array tells the kind of its variable."""
+    with file_errors(path, "read"), Path(path).open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                arrays = {
+                    name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name)).astype(float)
+                    for name in archive.namelist()
+                }
+        except (zipfile.BadZipFile, ValueError, EOFError) as error:
+            raise InputError(f"{path} is not an .npz file of samples: {error}") from None
+    for name, values in arrays.items():
+        if values.ndim != 2 or not len(values) or values.shape[1] not in _KIND_OF_WIDTH:
+            raise InputError(f"{path}: {name} has shape {values.shape}, where samples have rows of 1, 2 or 3 numbers")
+    return {_KIND_OF_WIDTH[values.shape[1]](name): values for name, values in arrays.items()}
+
+
+def _remove_run(out: Path) -> None:
+    folders = [*out.glob("earlier_runs/*/steps"), *out.glob("earlier_runs/*"), out / "earlier_runs", out / "steps"]
+    for folder in [*folders, out]:
+        for path in list(folder.iterdir()) if folder.is_dir() else ():
+            if _RESULT_FILE.fullmatch(path.relative_to(out).as_posix()):
+                path.unlink()
+    for folder in folders:
+        with suppress(OSError):
+            folder.rmdir()
+
+
+def _write_tum(path: Path, poses: Mapping[Pose, Array], stamps: Mapping[Pose, float]) -> None:
+    rows = ((stamps[pose], x, y, 0, 0, 0, np.sin(yaw / 2), np.cos(yaw / 2)) for pose, (x, y, yaw) in poses.items())
+    write_text(path, "".join(" ".join(f"{number:.9f}" for number in row) + "\n" for row in rows))
+
+
+def _write_json(path: Path, content: object) -> None:
+    write_text(path, json.dumps(content, indent=1, default=lambda value: value.tolist()) + "\n")
+
+
+def _read_json(path: Path, absent: Any) -> Any:
+    if not path.exists():
+        return absent
+    try:
+        content = json.loads(read_text(path))
+    except json.JSONDecodeError as error:
+        raise line_error(path, error.lineno, error.msg) from None
+    if not isinstance(content, type(absent)):
+        raise InputError(f"{path}: expected a JSON {'object' if isinstance(absent, dict) else 'array'}")
+    return content

@@ -1,0 +1,31 @@
+"""Settings that say where the ranges are in a driver's messages."""
+
+from dataclasses import dataclass
+
+from nfisam_ros.settings.schema import setting
+
+BEACON_RANGE = "nfisam_ros/msg/BeaconRange"
+
+
+@dataclass(frozen=True)
+class InputSettings:
+    message_type: str = setting(BEACON_RANGE, "Type of the range messages, as package/msg/Name.")
+    topics: tuple[str, ...] = setting(("range",), "Topics of the range messages.")
+    odometry_topic: str = setting("odom", "Topic of the nav_msgs/Odometry messages.")
+    range_field: str = setting("range", "Path to the range in the message. [] walks an array, as in nodes[].dis.")
+    metres_per_unit: float = setting(1.0, "Unit of the range and its sigma: 0.001 for millimetres.", minimum=1e-9)
+    id_source: str = setting(
+        "field",
+        "Where the beacon's id is: in id_field, the index in the array, the topic's name, or nowhere.",
+        choices=("field", "index", "topic", "none"),
+    )
+    id_field: str = setting("beacon_id", "Path to the beacon's id, for id_source field.")
+    id_patterns: tuple[str, ...] = setting(
+        (), "Where the id is in a topic's name, as in anchor_{id}/range. Without any, the whole name is the id."
+    )
+    unknown_ids: tuple[str, ...] = setting((), "Ids by which the driver means that it does not know the beacon.")
+    sigma_field: str = setting("", "Path to the range's standard deviation, if the message has one.")
+    variance_field: str = setting("", "Path to the range's variance, if the message has that instead.")
+    filter_field: str = setting("", "Path to a field that must equal filter_value, such as the id of the robot's tag.")
+    filter_value: str = setting("", "The value that filter_field must have.")
+    definitions: str = setting("", "Folder of .msg files, for a bag that does not hold the definition of its ranges.")
