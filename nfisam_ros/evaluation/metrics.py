@@ -1,0 +1,124 @@
+"""Scores of an estimate: against the truth, against reference samples, and against the factors."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy.spatial import cKDTree
+from scipy.spatial.distance import cdist
+
+from nfisam_ros.errors import InputError
+from nfisam_ros.graph import se2
+from nfisam_ros.graph.factors import Factor
+from nfisam_ros.graph.variables import Array
+
+Named = Mapping[Any, Array]
+"""Samples or single values by name. Three columns are a pose, two a beacon and one a scalar."""
+
+_MMD_SAMPLES = 1000
+_KERNEL_WIDTHS = (1.0, 1 / 3, 1 / 10)
+
+
+def mean_position(values: Array) -> Array:
+    return np.asarray(np.atleast_2d(values)[:, :2].mean(0))
+
+
+def rigid_alignment(source: Array, target: Array) -> Array:
+    """The pose that carries (n, 2) points nearest to the target: Kabsch-Umeyama, with no scale or reflection."""
+    (xx, xy), (yx, yy) = (source - source.mean(0)).T @ (target - target.mean(0))
+    yaw = np.arctan2(xy - yx, xx + yy)
+    return np.append(target.mean(0) - se2.rotate(yaw, source.mean(0)), yaw)
+
+
+def paired_positions(estimate: Named, truth: Named) -> tuple[Array, Array]:
+    """The mean and the true positions of the poses and beacons that both name."""
+    names = [name for name in truth if name in estimate and np.shape(estimate[name])[-1] > 1]
+    if not names:
+        raise InputError("the estimate and the ground truth have no pose or beacon in common")
+    return np.array([mean_position(estimate[name]) for name in names]), np.array([truth[name][:2] for name in names])
+
+
+def rmse(estimate: Named, truth: Named, align: bool = True) -> float:
+    """Position error of the sample means in metres, with or without the best rigid alignment."""
+    ours, true = paired_positions(estimate, truth)
+    if align:
+        ours = se2.to_world(rigid_alignment(ours, true), ours)
+    return float(np.sqrt(np.square(ours - true).sum(1).mean()))
+
+
+def truth_at(stamps: Mapping[Any, float], track: Array) -> dict[Any, Array]:
+    """The true x and y at each stamp that a log's (time, x, y) truth spans."""
+    time, x, y = track[np.argsort(track[:, 0], kind="stable")].T[:3]
+    spanned = {name: stamp for name, stamp in stamps.items() if time[0] <= stamp <= time[-1]}
+    at = np.array(list(spanned.values()))
+    return dict(zip(spanned, np.column_stack([np.interp(at, time, x), np.interp(at, time, y)]), strict=True))
+
+
+def path_error(stamps: Iterable[float], poses: Iterable[Array], track: Array, align: bool = True) -> float:
+    """RMSE of a stamped path against a log's (time, x, y) truth."""
+    return rmse(dict(enumerate(poses)), truth_at(dict(enumerate(stamps)), track), align)
+
+
+def mmd(samples: Array, reference: Array) -> float:
+    """Maximum mean discrepancy by the unbiased estimate (Gretton et al., 2012). 0 is no difference.
+
+    The kernel is the mean of Gaussians at 1, 1/3 and 1/10 of the reference's median pairwise distance.
+    """
+    ours, theirs = samples[:_MMD_SAMPLES], reference[:_MMD_SAMPLES]
+    if min(len(ours), len(theirs)) < 2:
+        raise InputError("MMD needs at least two samples on each side")
+    within_ours, within_theirs = (cdist(a, a, "sqeuclidean")[np.triu_indices(len(a), 1)] for a in (ours, theirs))
+    unit = max(float(np.median(within_theirs)), 1e-24)
+
+    def similarity(squares: Array) -> float:
+        exponents = (squares / (-2 * unit)).astype(np.float32)
+        return float(np.mean([np.exp(exponents / width**2).mean() for width in _KERNEL_WIDTHS]))
+
+    square = similarity(within_ours) + similarity(within_theirs) - 2 * similarity(cdist(ours, theirs, "sqeuclidean"))
+    return max(square, 0.0) ** 0.5
+
+
+def marginal_mmd(samples: Named, reference: Named) -> float:
+    """The mean over variables of the MMD of their positions."""
+    return float(np.mean([mmd(samples[name][:, :2], reference[name][:, :2]) for name in _shared(samples, reference)]))
+
+
+def joint_mmd(samples: Named, reference: Named) -> float:
+    """The MMD of all positions together, which also sees their correlations."""
+    names = _shared(samples, reference)
+    return mmd(*(np.hstack([side[name][:, :2] for name in names]) for side in (samples, reference)))
+
+
+def energy(factors: Iterable[Factor], samples: Named) -> float:
+    """The median negative log-likelihood of joint samples, in nats, over the factors whose variables they hold."""
+    values = {name: np.atleast_2d(value).astype(float) for name, value in samples.items()}
+    held = (factor for factor in factors if all(variable in values for variable in factor.variables))
+    return -float(np.median(sum(factor.log_density(values) for factor in held)))
+
+
+def energy_gap(factors: list[Factor], samples: Named, reference: Named) -> float:
+    """The difference in energy a dimension. Blurred clouds lie above the reference, and collapsed ones below."""
+    names = _shared(samples, reference)
+    ours, theirs = (energy(factors, {name: side[name] for name in names}) for side in (samples, reference))
+    return abs(ours - theirs) / sum(reference[name].shape[1] for name in names)
+
+
+def credible_level(samples: Array, value: Array) -> float:
+    """The mass of the smallest highest-density region of a cloud that holds the value. A third column is a yaw.
+
+    Density is ranked by the distance to the k-th nearest sample, so the region may be a ring or have several
+    parts. The level of a draw from the cloud's own distribution is uniform on 0 to 1.
+    """
+    points = np.vstack([samples, value])
+    if points.shape[1] == 3:
+        points[:, 2] = se2.wrap(points[:, 2] - se2.mean_angle(samples[:, 2]))
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(points[:-1].T)))
+    white = (points - points[0]) @ axes / np.sqrt(np.maximum(variances, 1e-24))
+    sparseness = cKDTree(white).query(white, [int(np.sqrt(len(samples))) // 2 + 2])[0][:, 0]
+    return float((sparseness[:-1] < sparseness[-1]).mean())
+
+
+def _shared(samples: Named, reference: Named) -> list[Any]:
+    if names := [name for name in reference if name in samples]:
+        return names
+    raise InputError("the samples and the reference have no variable in common")

@@ -1,0 +1,169 @@
+"""Pictures of posteriors. They need no display, and draw names as plain text."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image
+from scipy.ndimage import gaussian_filter1d
+
+from nfisam_ros.errors import InputError
+from nfisam_ros.evaluation.metrics import Named, mean_position, paired_positions, rigid_alignment
+from nfisam_ros.graph import se2
+from nfisam_ros.graph.variables import Array, Pose
+from nfisam_ros.io.graph_records import robots
+
+_PALETTE = [matplotlib.colormaps["tab10"](index) for index in (0, 1, 2, 3, 4, 5, 6, 8, 9)]
+_POSE_POINTS = 20_000
+_LABEL_LENGTH = 40
+
+
+def plot_posterior(
+    samples: Named, path: Path, *, truth: Named | None = None, align: bool = False, title: str = ""
+) -> None:
+    """The mean trajectory, the clouds and any truth. `align` moves a truth from its own frame onto the estimate."""
+    plot_side_by_side({title: samples}, path, truth=truth, align=align)
+
+
+def plot_side_by_side(
+    runs: Mapping[str, Named], path: Path, *, truth: Named | None = None, align: bool = False
+) -> None:
+    """One panel a run, on the same axes and in the same colours."""
+    columns = min(len(runs), 3)
+    rows, size = -(-len(runs) // columns), 8 if len(runs) == 1 else 5
+    figure, colours = Figure((size * columns, 0.9 * size * rows), layout="constrained"), _colours(list(runs.values()))
+    truths = [_truth_beside(samples, truth, align) for samples in runs.values()]
+    limits = _limits([*runs.values(), *truths])
+    for index, (title, samples) in enumerate(runs.items()):
+        axes = figure.add_subplot(rows, columns, index + 1)
+        _draw(axes, samples, truths[index], colours, limits, title)
+    _legend(figure)
+    figure.savefig(path, dpi=120)
+
+
+def plot_marginals(runs: Mapping[str, Named], names: Sequence[str], path: Path, *, truth: Named | None = None) -> None:
+    """The density of each coordinate of the named variables, one curve a run."""
+    figure = Figure((11, 0.6 + 1.9 * len(names)), layout="constrained")
+    for row, name in enumerate(names):
+        clouds = {label: samples[name] for label, samples in runs.items() if name in samples}
+        if not clouds:
+            raise InputError(f"no run has a variable named {name}")
+        dim = next(iter(clouds.values())).shape[1]
+        for column, unit in enumerate(["value"] if dim == 1 else ["x (m)", "y (m)", "yaw (rad)"][:dim]):
+            axes = figure.add_subplot(len(names), 3, 3 * row + column + 1, yticks=[])
+            axes.set_xlabel(f"{_short(name)}: {unit}", parse_math=False)
+            centre = se2.mean_angle(next(iter(clouds.values()))[:, 2]) if column == 2 else None
+            for label, cloud in clouds.items():
+                colour = _PALETTE[list(runs).index(label) % len(_PALETTE)]
+                axes.plot(*_density(_around(cloud[:, column], centre)), color=colour, label=f" {_short(label)}")
+            if truth and name in truth and column < len(truth[name]):
+                axes.axvline(float(_around(truth[name][column], centre)), color="black", ls="--", lw=1, label="truth")
+    _legend(figure)
+    figure.savefig(path, dpi=120)
+
+
+def animate(steps: Sequence[Named], path: Path, *, truth: Named | None = None, align: bool = False) -> None:
+    """A looping GIF with one frame a step."""
+    truth = _truth_beside(steps[-1], truth, align)
+    colours, limits, frames = _colours(steps), _limits([*steps, truth]), []
+    for index, samples in enumerate(steps):
+        figure = Figure((6.4, 5.6), dpi=100)
+        canvas = FigureCanvasAgg(figure)
+        so_far = {name: value for name, value in truth.items() if name in samples}
+        axes = figure.add_axes((0.1, 0.14, 0.87, 0.8))
+        _draw(axes, samples, so_far, colours, limits, f"Update {index + 1} of {len(steps)}")
+        _legend(figure, "lower center")
+        canvas.draw()
+        frame = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+        frames.append(frame.quantize(48, Image.Quantize.FASTOCTREE, dither=Image.Dither.NONE))
+    milliseconds = [900, *[max(9000 // len(frames), 60)] * (len(frames) - 1)]
+    milliseconds[-1] = 2000
+    frames[0].save(path, "GIF", save_all=True, append_images=frames[1:], duration=milliseconds, loop=0, optimize=True)
+
+
+def named_by_dim(samples: Named, dim: int) -> list[str]:
+    """The poses (3) or beacons (2), in the order given."""
+    return [name for name in samples if np.shape(samples[name])[-1] == dim]
+
+
+def _draw(axes: Axes, samples: Named, truth: Named, colours: Mapping[str, tuple], limits: Array, title: str) -> None:
+    poses = named_by_dim(samples, 3)
+    if poses:
+        each = max(_POSE_POINTS // len(poses), 1)
+        cloud = np.vstack([samples[name][: min(each, 300), :2] for name in poses])
+        axes.plot(*cloud.T, ".", color="0.6", ms=1.5, mew=0, alpha=0.5, label="pose samples")
+    for own in robots(map(Pose, poses)).values():
+        means = np.array([mean_position(samples[name]) for name in own])
+        axes.plot(*means.T, color="navy", lw=1.2, marker="o", markevery=[-1], ms=5, label="mean path")
+        if known := [truth[name][:2] for name in own if name in truth]:
+            axes.plot(*np.array(known).T, color="black", ls="--", lw=0.8, label="true path")
+    for name in named_by_dim(samples, 2):
+        cloud = samples[name][:1000]
+        axes.plot(*cloud.T, ".", color=colours[name], ms=4, mew=0, alpha=0.5)
+        # The mean of a ring or of a mirror pair lies in empty space, so the label goes on the topmost sample.
+        top = cloud[cloud[:, 1].argmax()]
+        label: dict[str, Any] = {"color": colours[name], "ha": "center", "parse_math": False, "weight": "bold"}
+        axes.annotate(_short(name), (top[0], top[1]), (0, 5), textcoords="offset points", **label)
+        if name in truth:
+            axes.plot(*truth[name][:2], "+", color="black", ms=8, mew=0.9, label="true beacon")
+    axes.set(xlim=limits[:, 0], ylim=limits[:, 1], xlabel="x (m)", ylabel="y (m)", aspect="equal")
+    axes.set_title(title, parse_math=False)
+
+
+def _legend(figure: Figure, place: Any = "outside lower center") -> None:
+    entries = {
+        label: line for axes in figure.axes for line, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    if entries:
+        # Matplotlib before 3.7, as on Ubuntu 22.04 and 24.04, knows no place outside the axes.
+        place = place if matplotlib.__version_info__ >= (3, 7) else place.removeprefix("outside ")
+        legend = figure.legend(list(entries.values()), list(entries), loc=place, ncol=4, frameon=False, fontsize=9)
+        for text in legend.get_texts():
+            text.set_parse_math(False)
+
+
+def _truth_beside(samples: Named, truth: Named | None, align: bool) -> Named:
+    shared = {name: value for name, value in (truth or {}).items() if name in samples and len(value) > 1}
+    if not (align and shared):
+        return shared
+    # Poses alone where there are some: the mean of an unresolved beacon says nothing of the frame.
+    poses = {name: samples[name] for name in named_by_dim(samples, 3) if name in shared}
+    ours, true = paired_positions(poses if len(poses) > 1 else samples, shared)
+    frame = rigid_alignment(true, ours)
+    return {name: se2.to_world(frame, value[:2]) for name, value in shared.items()}
+
+
+def _colours(runs: Sequence[Named]) -> dict[str, tuple]:
+    beacons = sorted({name for samples in runs for name in named_by_dim(samples, 2)})
+    return {name: _PALETTE[index % len(_PALETTE)] for index, name in enumerate(beacons)}
+
+
+def _limits(runs: Sequence[Named]) -> Array:
+    """The lower left and upper right corners of a view that a few stray samples do not widen."""
+    clouds = [np.atleast_2d(values) for samples in runs for values in samples.values() if np.shape(values)[-1] > 1]
+    corners = np.vstack([np.quantile(cloud[:200, :2], [0.01, 0.99], axis=0) for cloud in clouds] or [np.zeros(2)])
+    low, high = corners.min(0), corners.max(0)
+    half = np.maximum((high - low) / 2, (high - low).max() / 4) * 1.12 + 1e-3
+    return np.array([(low + high) / 2 - half, (low + high) / 2 + half])
+
+
+def _density(values: Array) -> tuple[Array, Array]:
+    """A smoothed histogram. Its kernel follows the gaps between samples, so narrow modes far apart stay narrow."""
+    ordered, group = np.sort(values), max(len(values) // 10, 1)
+    width = max(float(np.median(ordered[group:] - ordered[:-group])) * 0.6 if len(values) > 1 else 0.0, 1e-9)
+    heights, edges = np.histogram(values, 2000, (ordered[0] - 4 * width, ordered[-1] + 4 * width), density=True)
+    return (edges[1:] + edges[:-1]) / 2, gaussian_filter1d(heights, width / (edges[1] - edges[0]), mode="constant")
+
+
+def _around(values: Array, centre: float | None) -> Array:
+    """Angles as the turn nearest to a centre, so that a cloud at pi is not cut in two."""
+    return values if centre is None else centre + se2.wrap(values - centre)
+
+
+def _short(name: str) -> str:
+    return name if len(name) <= _LABEL_LENGTH else f"…{name[1 - _LABEL_LENGTH :]}"

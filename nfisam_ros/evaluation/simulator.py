@@ -1,0 +1,247 @@
+"""A robot in a Manhattan world with range beacons, as a factor graph, a log or an endless stream."""
+
+import cmath
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from functools import cached_property
+from itertools import islice, pairwise, repeat
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from nfisam_ros.errors import InputError
+from nfisam_ros.evaluation import paths
+from nfisam_ros.frontend.measurements import OdometryReading, RangeReading
+from nfisam_ros.graph import se2
+from nfisam_ros.graph.factors import Factor, Prior, RelativePose
+from nfisam_ros.graph.ranges import NullHypothesis, Range
+from nfisam_ros.graph.variables import Array, Beacon, Pose, Variable
+from nfisam_ros.inference import MAX_BEACONS
+from nfisam_ros.io.graphs import Graph
+from nfisam_ros.io.logs import Log
+from nfisam_ros.settings.schema import setting
+
+START_TIME = 1000.0
+"""Not 0, which as a stamp means that there is none."""
+_TURN_RATE = 1.0
+"""Radians a second."""
+_START_COVARIANCE = np.diag([1e-4, 1e-6, 1e-8])
+_MAX_POSES = 1_000_000
+_MAX_READINGS = 5_000_000
+
+
+@dataclass(frozen=True)
+class Tick:
+    """One odometry reading, the ranges since the one before, and the true pose at its stamp."""
+
+    odometry: OdometryReading
+    ranges: list[RangeReading]
+    truth: Array
+
+
+@dataclass(frozen=True)
+class World:
+    """The defaults are the NF-iSAM publication's. The robot starts at the origin, heading along x."""
+
+    path: str = setting("lawnmower", "The route.", choices=("lawnmower", "random", "plaza", "corridor"))
+    columns: int = setting(4, "Vertices of the grid along x.", minimum=2, maximum=1000)
+    rows: int = setting(4, "Vertices of the grid along y.", minimum=2, maximum=1000)
+    step: float = setting(20.0, "Metres between vertices, and between the poses of a graph.", minimum=0.01, maximum=1e4)
+    lane_steps: int = setting(1, "Steps between the lawnmower's lanes.", minimum=1, maximum=1000)
+    poses: int = setting(0, "Vertices to visit. 0 is one pass of the route.", minimum=0, maximum=_MAX_POSES)
+    beacons: int = setting(3, "Number of beacons.", minimum=1, maximum=MAX_BEACONS)
+    margin: float = setting(60.0, "Metres beyond the grid that beacons may lie.", minimum=0, maximum=1e6)
+    clearance: float = setting(0.0, "Least metres from a beacon to the first straight.", minimum=0, maximum=1e6)
+    reach: float = setting(math.inf, "Metres within which a beacon answers.", minimum=0)
+    range_sigma: float = setting(2.0, "Noise of a range, in metres.", minimum=1e-6, maximum=1e4)
+    ambiguous: float = setting(0.4, "Share of ranges to known beacons that lack their id.", minimum=0, maximum=1)
+    outliers: float = setting(0.0, "Share of ranges that are outliers.", minimum=0, maximum=0.9)
+    outlier_sigma: float = setting(20.0, "Noise of an outlier, in metres.", minimum=1e-6, maximum=1e6)
+    forward_sigma: float = setting(0.2, "Odometry noise along a step, in metres.", minimum=1e-6, maximum=1e3)
+    sideways_sigma: float = setting(0.04, "Odometry noise across a step, in metres.", minimum=1e-6, maximum=1e3)
+    yaw_sigma: float = setting(0.02, "Odometry noise of a step's turn, in radians.", minimum=1e-6, maximum=1)
+    open_loop: bool = setting(False, "Odometry reads the route exactly, and the robot drifts from it.")
+    ranges_per_pose: int = setting(1, "Ranges at each pose of a graph.", minimum=1, maximum=MAX_BEACONS)
+    speed: float = setting(2.0, "Metres a second.", minimum=0.01, maximum=1e3)
+    odometry_rate: float = setting(10.0, "Odometry readings a second in a log.", minimum=0.1, maximum=1e3)
+    range_rate: float = setting(2.0, "Ranges a second in a log, over all beacons.", minimum=0.01, maximum=1e4)
+    stop_every: int = setting(0, "Steps between standstills in a log. 0 is none.", minimum=0)
+    stop_seconds: float = setting(60.0, "Length of a standstill.", minimum=0, maximum=1e6)
+    seed: int = setting(0, "Seed of the beacons, the route and the noise.", minimum=0)
+
+    def __post_init__(self) -> None:
+        for entry in fields(self):
+            value, limits = getattr(self, entry.name), entry.metadata["description"]
+            if limits.choices and value not in limits.choices:
+                raise InputError(f"{entry.name} must be one of {', '.join(limits.choices)}, not {value!r}")
+            if limits.minimum is not None and not limits.minimum <= value <= (limits.maximum or math.inf):
+                raise InputError(f"{entry.name} must lie in {limits.minimum} to {limits.maximum or math.inf}: {value}")
+        if self.path == "plaza" and min(self.columns, self.rows) < 4:
+            raise InputError("the plaza route needs at least 4 columns and 4 rows")
+        if self.clearance >= (self.rows - 1) * self.step + self.margin:
+            raise InputError("clearance leaves no room for the beacons: lower it or raise margin")
+
+    @cached_property
+    def beacon_positions(self) -> dict[str, Array]:
+        """By id. Each lies in a cell of its own, so that they spread over the area."""
+        rng, side = self._rng("beacons"), math.ceil(math.sqrt(self.beacons))
+        cells = np.column_stack(np.divmod(rng.permutation(side**2)[: self.beacons], side))
+        shares = (cells + rng.random(cells.shape)) / side
+        width, height = (self.columns - 1) * self.step, (self.rows - 1) * self.step
+        x = shares[:, 0] * (width + 2 * self.margin) - self.margin - (width / 2 if self.path == "plaza" else 0)
+        below = max(self.margin - self.clearance, 0)
+        y = shares[:, 1] * (below + height + self.margin - self.clearance) - below
+        return {str(index): place for index, place in enumerate(np.column_stack([x, y + np.sign(y) * self.clearance]))}
+
+    @property
+    def pose_count(self) -> int:
+        if self.poses:
+            return self.poses
+        if self.path == "lawnmower":
+            return len(paths.lawnmower(self.columns, self.rows, self.lane_steps))
+        return self.columns + self.rows - 1 if self.path == "corridor" else self.columns * self.rows
+
+    def parameters(self) -> dict[str, float]:
+        """The settings that describe the noise of this world's logs."""
+        return {
+            "range.sigma": self.range_sigma,
+            "odometry.translation_noise": max(self.forward_sigma, self.sideways_sigma) / math.sqrt(self.step),
+            "odometry.rotation_noise": self.yaw_sigma / math.sqrt(self.step),
+        }
+
+    def graph(self) -> Graph:
+        """A pose at each vertex. Every measurement is drawn from the model of the factor that holds it."""
+        rng, sigmas = self._rng("noise"), np.array([self.forward_sigma, self.sideways_sigma, self.yaw_sigma])
+        seen: set[int] = set()
+        pose, place = Pose("X0"), np.zeros(3)
+        start_noise = se2.exp(np.sqrt(np.diag(_START_COVARIANCE)) * rng.standard_normal(3))
+        mean, place = (place, start_noise) if self.open_loop else (se2.inverse(start_noise), place)
+        truth: dict[Variable, Array] = {pose: place}
+        factors: list[Factor] = [Prior(pose, mean, _START_COVARIANCE), *self._range_factors(pose, place, seen, rng)]
+        for index, turn in enumerate(islice(self._turns(), self.pose_count - 1), 1):
+            planned = np.array([self.step * math.cos(turn), self.step * math.sin(turn), turn])
+            noise = se2.exp(sigmas * rng.standard_normal(3))
+            measured = planned if self.open_loop else se2.compose(planned, se2.inverse(noise))
+            previous, pose, place = pose, Pose(f"X{index}"), se2.compose(place, se2.compose(measured, noise))
+            truth[pose] = place
+            factors.append(RelativePose(previous, pose, measured, np.diag(sigmas**2)))
+            factors += self._range_factors(pose, place, seen, rng)
+        stamps = {Pose(name): index * self.step / self.speed for index, name in enumerate(truth)}
+        truth |= {Beacon(f"L{index}"): self._places[index] for index in sorted(seen)}
+        return Graph(factors, truth, stamps)
+
+    def log(self) -> Log:
+        """The drive over `pose_count` vertices, with its truth."""
+        stops = self.pose_count // self.stop_every if self.stop_every else 0
+        seconds = self.pose_count * (self.step / self.speed + math.pi / _TURN_RATE) + stops * self.stop_seconds
+        if seconds * (self.odometry_rate + self.range_rate) > _MAX_READINGS:
+            raise InputError(f"this log could hold more than {_MAX_READINGS:,} readings: lower poses or the rates")
+        ticks = list(self.drive(self.pose_count - 1))
+        return Log(
+            [tick.odometry for tick in ticks],
+            [reading for tick in ticks for reading in tick.ranges],
+            np.array([[tick.odometry.stamp, *tick.truth[:2]] for tick in ticks]),
+            dict(self.beacon_positions),
+        )
+
+    def drive(self, steps: int | None = None) -> Iterator[Tick]:
+        """Dense readings, without end unless `steps` is given. Outliers read long, as blocked signals do."""
+        rng, ranges_taken = self._rng("noise"), 0
+        seen: set[int] = set()
+        planned, noisy, before = np.zeros(3), np.zeros(3), np.zeros(3)
+        sigmas = np.array([self.forward_sigma, self.sideways_sigma, self.yaw_sigma]) / math.sqrt(self.step)
+        yield Tick(OdometryReading(START_TIME, np.zeros(3)), [], np.zeros(3))
+        for tick, (distance, turn) in enumerate(self._increments(steps), 1):
+            noise = sigmas * np.sqrt([distance, distance, distance + abs(turn)]) * rng.standard_normal(3)
+            planned = _moved(planned, distance, 0.0, turn)
+            noisy = _moved(noisy, distance + noise[0], noise[1], turn + noise[2])
+            truth, odometry = (noisy, planned) if self.open_loop else (planned, noisy)
+            now = tick / self.odometry_rate
+            readings: list[RangeReading] = []
+            while (due := (ranges_taken + 0.5) / self.range_rate) <= now:
+                ranges_taken += 1
+                place = truth + (before - truth) * (now - due) * self.odometry_rate
+                readings += self._range_readings(START_TIME + due, place, seen, rng)
+            before = truth
+            yield Tick(OdometryReading(START_TIME + now, odometry), readings, truth)
+
+    @cached_property
+    def _places(self) -> Array:
+        return np.array(list(self.beacon_positions.values()))
+
+    def _rng(self, purpose: str) -> Generator:
+        """Separate streams, so that a sweep over the noise keeps the beacons and the route."""
+        return np.random.default_rng([self.seed, *purpose.encode()])
+
+    def _turns(self) -> Iterator[float]:
+        """The turn before each step."""
+        if self.path == "lawnmower":
+            route = paths.there_and_back(paths.lawnmower(self.columns, self.rows, self.lane_steps))
+        elif self.path == "random":
+            route = paths.random_walk(self.columns, self.rows, self._rng("route"))
+        else:
+            route = (paths.laps if self.path == "plaza" else paths.corridor)(self.columns, self.rows)
+        heading = 1 + 0j
+        for start, end in pairwise(route):
+            yield cmath.phase((end - start) / heading)
+            heading = end - start
+
+    def _increments(self, steps: int | None) -> Iterator[tuple[float, float]]:
+        """Metres and radians of each tick. The robot turns on the spot."""
+        ticks_a_step = max(round(self.step / self.speed * self.odometry_rate), 1)
+        for step, turn in enumerate(islice(self._turns(), steps), 1):
+            if ticks_to_turn := math.ceil(abs(turn) / _TURN_RATE * self.odometry_rate):
+                yield from repeat((0.0, turn / ticks_to_turn), ticks_to_turn)
+            yield from repeat((self.step / ticks_a_step, 0.0), ticks_a_step)
+            if self.stop_every and step % self.stop_every == 0:
+                yield from repeat((0.0, 0.0), round(self.stop_seconds * self.odometry_rate))
+
+    def _answers(self, place: Array, count: int, seen: set[int], rng: Generator) -> Iterator[tuple[float, list[int]]]:
+        """The true distances of beacons within reach, each with the beacons that it may be from."""
+        distances = np.hypot(*(self._places - place[:2]).T)
+        near = np.flatnonzero(distances <= self.reach)
+        # Ambiguous factors take their targets to be independent, which rules out drawing without replacement.
+        chosen = rng.choice(near, min(count, len(near)), replace=self.ambiguous > 0)
+        for beacon in map(int, chosen):
+            known = [int(other) for other in near if other in seen]
+            is_ambiguous = rng.random() < self.ambiguous and beacon in seen
+            seen.add(beacon)
+            yield float(distances[beacon]), known if is_ambiguous else [beacon]
+
+    def _range_factors(self, pose: Pose, place: Array, seen: set[int], rng: Generator) -> Iterator[Range]:
+        for distance, candidates in self._answers(place, self.ranges_per_pose, seen, rng):
+            # A .fg file has no record for a range that is both ambiguous and possibly an outlier.
+            share = self.outliers if len(candidates) == 1 else 0.0
+            reading = rng.normal(distance, self.outlier_sigma if rng.random() < share else self.range_sigma)
+            nulls = [NullHypothesis(share, self.outlier_sigma)] if share else []
+            yield Range(pose, [Beacon(f"L{index}") for index in candidates], reading, self.range_sigma, outliers=nulls)
+
+    def _range_readings(self, stamp: float, place: Array, seen: set[int], rng: Generator) -> Iterator[RangeReading]:
+        for distance, candidates in self._answers(place, 1, seen, rng):
+            detour = abs(rng.normal(0, self.outlier_sigma)) if rng.random() < self.outliers else 0.0
+            reading, ids = rng.normal(distance + detour, self.range_sigma), tuple(map(str, candidates))
+            yield RangeReading(stamp, ids[0], reading) if len(ids) == 1 else RangeReading(stamp, "", reading, 0.0, ids)
+
+
+def _moved(pose: Array, forward: float, sideways: float, turn: float) -> Array:
+    """`se2.compose` for one pose, at a tenth of its cost: a shift's stream has a million of these."""
+    shift = cmath.rect(1, pose[2]) * complex(forward, sideways)
+    return np.array([pose[0] + shift.real, pose[1] + shift.imag, math.remainder(pose[2] + turn, math.tau)])
+
+
+def _indoors(**values: Any) -> World:
+    fine = {"step": 1.0, "ambiguous": 0.0, "forward_sigma": 0.02, "sideways_sigma": 0.01, "speed": 1.0}
+    return World(**(fine | {"yaw_sigma": 0.004, "range_sigma": 0.2, "range_rate": 4.0} | values))
+
+
+WORLDS = {
+    "manhattan": World(),
+    # Exactly straight odometry makes each beacon's two mirror images equally likely, up to the turn.
+    "corridor": _indoors(
+        path="corridor", columns=121, rows=31, margin=20, clearance=8, range_sigma=0.3, yaw_sigma=0.002, open_loop=True
+    ),
+    "warehouse": _indoors(columns=81, rows=49, lane_steps=8, beacons=16, margin=10, reach=30, ranges_per_pose=2),
+    "demo": _indoors(path="corridor", columns=25, rows=13, margin=8, clearance=4, range_sigma=0.25, ranges_per_pose=3),
+}
