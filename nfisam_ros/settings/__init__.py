@@ -1,8 +1,24 @@
 """One typed configuration for Python, the command line and ROS parameters."""
 
-from dataclasses import dataclass, field
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, fields, is_dataclass, replace
+from difflib import get_close_matches
+from functools import reduce
+from typing import Any, get_type_hints
 
-from nfisam_ros.settings.schema import setting
+from nfisam_ros.errors import InputError
+from nfisam_ros.settings.frontend import (
+    BeaconSettings,
+    KeyframeSettings,
+    OdometrySettings,
+    RangeSettings,
+    SensorSettings,
+    StartSettings,
+)
+from nfisam_ros.settings.input import InputSettings
+from nfisam_ros.settings.node import NodeSettings
+from nfisam_ros.settings.schema import Description, coerce, setting
 from nfisam_ros.settings.solver import FlowSettings, SolverSettings
 
 
@@ -11,5 +27,57 @@ class Settings:
     preset: str = setting("default", "The fast sampler, or the algorithm as published.", choices=("default", "paper"))
     device: str = setting("auto", "Where flows are trained: auto, cpu, cuda or cuda:N.")
     seed: int = setting(0, "Seed of every random draw.", minimum=0, maximum=2**63 - 1)
+    range: RangeSettings = field(default_factory=RangeSettings)
+    odometry: OdometrySettings = field(default_factory=OdometrySettings)
+    sensor: SensorSettings = field(default_factory=SensorSettings)
+    beacons: BeaconSettings = field(default_factory=BeaconSettings)
+    start: StartSettings = field(default_factory=StartSettings)
+    keyframe: KeyframeSettings = field(default_factory=KeyframeSettings)
+    input: InputSettings = field(default_factory=InputSettings)
+    node: NodeSettings = field(default_factory=NodeSettings)
     solver: SolverSettings = field(default_factory=SolverSettings)
     flow: FlowSettings = field(default_factory=FlowSettings)
+
+    def __post_init__(self) -> None:
+        for name, value in self.values().items():
+            coerce(name, value, _DESCRIPTIONS[name])
+        if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", self.device):
+            raise InputError(f"device must be auto, cpu, cuda or cuda:N, not {self.device!r}")
+
+    def with_values(self, values: Mapping[str, Any]) -> "Settings":
+        """A copy with these dotted names changed. Text and numbers are converted to each setting's type."""
+        changes: dict[str, dict[str, Any]] = {"": {}}
+        for name, value in values.items():
+            if name not in _DESCRIPTIONS:
+                raise InputError(f"unknown parameter {name!r}; the nearest is {_nearest_name(name)}")
+            section, _, key = name.rpartition(".")
+            changes.setdefault(section, {})[key] = coerce(name, value, _DESCRIPTIONS[name])
+        top = changes.pop("")
+        return replace(self, **top, **{name: replace(getattr(self, name), **keys) for name, keys in changes.items()})
+
+    def values(self) -> dict[str, Any]:
+        """By dotted name, in the types that ROS parameters and JSON hold."""
+        values: dict[str, Any] = {name: reduce(getattr, name.split("."), self) for name in _DESCRIPTIONS}
+        return {name: list(value) if isinstance(value, tuple) else value for name, value in values.items()}
+
+    @staticmethod
+    def describe() -> dict[str, Description]:
+        return dict(_DESCRIPTIONS)
+
+
+def _described(section: Any, prefix: str) -> Iterator[tuple[str, Description]]:
+    kinds = get_type_hints(section)
+    for each in fields(section):
+        if is_dataclass(kinds[each.name]):
+            yield from _described(kinds[each.name], f"{each.name}.")
+        else:
+            yield prefix + each.name, replace(each.metadata["description"], kind=kinds[each.name])
+
+
+def _nearest_name(name: str) -> str:
+    """A name that only lacks its section is nearer than any misspelling."""
+    in_a_section = [known for known in _DESCRIPTIONS if known.endswith(f".{name}")]
+    return get_close_matches(name.lower()[:100], in_a_section or _DESCRIPTIONS, 1, 0.0)[0]
+
+
+_DESCRIPTIONS = dict(_described(Settings, ""))

@@ -1,0 +1,1 @@
+"""From stamped readings to keyframes and factors."""

@@ -1,0 +1,55 @@
+"""What the sensors report, free of any message type. Stamps are seconds, and 0 means none."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nfisam_ros.graph.variables import Array
+
+_PLANAR = np.ix_([0, 1, 5], [0, 1, 5])
+
+
+@dataclass(frozen=True, eq=False)
+class OdometryReading:
+    stamp: float
+    pose: Array
+    """x, y and yaw in odometry's frame."""
+    twist_covariance: Array | None = None
+    """Of the forward, sideways and turning speeds."""
+    arrival: float | None = None
+
+
+@dataclass(frozen=True)
+class RangeReading:
+    stamp: float
+    beacon_id: str
+    """Empty if unknown."""
+    distance: float
+    sigma: float = 0.0
+    """In metres; 0 for `range.sigma`."""
+    candidate_ids: tuple[str, ...] = ()
+    """The beacons that a range with no id may be from; empty for all."""
+    arrival: float | None = None
+
+
+def odometry_reading(message: Any, arrival: float) -> OdometryReading:
+    """From a nav_msgs/Odometry of rclpy or rosbags."""
+    stamp, covariance = message.header.stamp, planar_covariance(message.twist.covariance)
+    return OdometryReading(stamp.sec + stamp.nanosec * 1e-9, planar_pose(message.pose.pose), covariance, arrival)
+
+
+def planar_pose(pose: Any) -> Array:
+    """x, y and yaw of a geometry_msgs/Pose. A quaternion that is no rotation gives NaN."""
+    turn = pose.orientation
+    x, y, z, w = (float(part) for part in (turn.x, turn.y, turn.z, turn.w))
+    if not 1e-3 < math.hypot(x, y, z, w) < 1e3:
+        return np.full(3, np.nan)
+    yaw = math.atan2(2 * (w * z + x * y), w * w + x * x - y * y - z * z)
+    return np.array([pose.position.x, pose.position.y, yaw], float)
+
+
+def planar_covariance(covariance: Any) -> Array:
+    """The x, y and yaw block of a ROS covariance of 36 numbers."""
+    return np.asarray(covariance, float).reshape(6, 6)[_PLANAR]
