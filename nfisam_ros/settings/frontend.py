@@ -30,7 +30,11 @@ class RangeSettings:
         live=True,
     )
     time_offset: float = setting(
-        0.0, "Seconds added to the ranges' stamps to put them on odometry's clock.", minimum=-1e10, maximum=1e10, live=True
+        0.0,
+        "Seconds added to the ranges' stamps to put them on odometry's clock.",
+        minimum=-1e10,
+        maximum=1e10,
+        live=True,
     )
 
 
@@ -74,12 +78,17 @@ class BeaconSettings:
     x: tuple[float, ...] = setting((), "Surveyed x in metres, for the first ids.", minimum=-FARTHEST, maximum=FARTHEST)
     y: tuple[float, ...] = setting((), "Surveyed y in metres, for the first ids.", minimum=-FARTHEST, maximum=FARTHEST)
     z: tuple[float, ...] = setting(
-        (), "Heights in metres: one for all, or one an id. Without, beacons are level with the tag.", minimum=-2e4, maximum=2e4
+        (),
+        "Heights in metres: one for all, or one an id. Without, beacons are level with the tag.",
+        minimum=-2e4,
+        maximum=2e4,
     )
     sigma: tuple[float, ...] = setting(
         (0.05,), "The survey's standard deviation in metres: one for all, or one an x.", minimum=0.0, maximum=1e4
     )
-    file: str = setting("", "A CSV file of more beacons, such as an exported map: beacon, x, y and perhaps z and sigma.")
+    file: str = setting(
+        "", "A CSV file of more beacons, such as an exported map: beacon, x, y and perhaps z and sigma."
+    )
     map_unlisted: bool = setting(True, "Map beacons whose ids are not listed. If false, their ranges are dropped.")
 
     def __post_init__(self) -> None:

@@ -1,0 +1,83 @@
+"""What waits for the solver, and what gives way when the solver falls behind."""
+
+from collections import Counter
+from dataclasses import dataclass, field, replace
+
+from nfisam_ros.frontend.report import Report
+from nfisam_ros.frontend.track import Waypoint, carried
+from nfisam_ros.graph import se2
+from nfisam_ros.graph.variables import Array
+
+MOST_KEYFRAMES = 200
+MOST_RANGES = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class PoseHint:
+    """Where the user says that the robot is. The covariance is in the robot's own frame."""
+
+    pose: Array
+    covariance: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Keyframe:
+    at: Waypoint
+    covariance: Array
+    """Of the motion from the keyframe before."""
+    hint: PoseHint | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class PlacedRange:
+    at: Waypoint
+    beacon_ids: tuple[str, ...]
+    distance: float
+    sigma: float
+    typical_distance: float
+    arrival: float | None
+
+
+@dataclass
+class Backlog:
+    keyframes: list[Keyframe] = field(default_factory=list)
+    ranges: list[PlacedRange] = field(default_factory=list)
+
+    def __add__(self, later: "Backlog") -> "Backlog":
+        return Backlog([*self.keyframes, *later.keyframes], [*self.ranges, *later.ranges])
+
+    def shed(self, report: Report) -> None:
+        """The overload rule. A full queue of ranges loses every second range of each beacon, the newest kept.
+
+        A full queue of keyframes joins them in pairs, so the motion and its uncertainty stay whole.
+        """
+        warning = "The solver is behind its input: ranges are thinned and poses are joined until it catches up."
+        if len(self.ranges) > MOST_RANGES:
+            kept = _every_second(self.ranges)[-MOST_RANGES * 3 // 4 :]
+            report.drop("range_overload", warning, len(self.ranges) - len(kept))
+            self.ranges = kept
+        if len(self.keyframes) > MOST_KEYFRAMES:
+            joined = _joined_in_pairs(self.keyframes)
+            report.drop("pose_overload", warning, len(self.keyframes) - len(joined))
+            self.keyframes = joined
+
+
+def _every_second(ranges: list[PlacedRange]) -> list[PlacedRange]:
+    to_come, kept = Counter(placed.beacon_ids for placed in ranges), []
+    for placed in ranges:
+        to_come[placed.beacon_ids] -= 1
+        if to_come[placed.beacon_ids] % 2 == 0:
+            kept.append(placed)
+    return kept
+
+
+def _joined_in_pairs(keyframes: list[Keyframe]) -> list[Keyframe]:
+    """The first stays, since it may begin the run, and so does the last."""
+    joined = keyframes[:1]
+    for first, second in zip(keyframes[1::2], keyframes[2::2], strict=False):
+        if first.hint and not second.hint:
+            joined += first, second
+        else:
+            earlier = carried(first.covariance, se2.between(first.at.pose, second.at.pose))
+            joined.append(replace(second, covariance=earlier + second.covariance))
+    return joined if len(keyframes) % 2 else [*joined, keyframes[-1]]

@@ -1,0 +1,195 @@
+"""The front end's door: readings are checked, placed on the track, thinned and queued, cheaply."""
+
+import math
+from collections import deque
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from nfisam_ros.frontend.backlog import Backlog, Keyframe, PlacedRange, PoseHint
+from nfisam_ros.frontend.clocks import Clocks
+from nfisam_ros.frontend.continuity import Step
+from nfisam_ros.frontend.measurements import OdometryReading, RangeReading
+from nfisam_ros.frontend.odometer import LONGEST_DELAY, Odometer
+from nfisam_ros.frontend.report import Report
+from nfisam_ros.frontend.roster import Roster
+from nfisam_ros.frontend.thinning import Echo, Thinning
+from nfisam_ros.frontend.track import LEAST_STEP
+from nfisam_ros.graph import se2
+from nfisam_ros.graph.variables import Array
+from nfisam_ros.settings import Settings
+from nfisam_ros.settings.frontend import FARTHEST
+
+MOST_EARLY_RANGES = 4000
+_KEYFRAME_SHARE = 0.12
+"""Of the typical range: over such a distance the beacons' bearings change enough to be news."""
+_KEYFRAME_LIMITS = 0.2, 10.0
+_SIGMA_LIMITS = 1e-4, 1e3
+_LATEST_STAMP = 2.0**32
+
+
+class Intake:
+    def __init__(self, settings: Settings, roster: Roster) -> None:
+        self.settings, self.roster = settings, roster
+        self.report, self.backlog = Report(), Backlog()
+        self.odometer: Odometer | None = None
+        self.clock_went_back = False
+        self.early: deque[RangeReading] = deque()
+        """Ranges that are ahead of the odometry."""
+        self._clocks, self._thinning = Clocks(self.report), Thinning(self.report)
+        self._first_hint: PoseHint | None = None
+
+    def add_odometry(self, reading: OdometryReading) -> None:
+        if self.clock_went_back:
+            return
+        self.report.counts.odometry += 1
+        reading = replace(reading, stamp=self._clocks.stamp_of(reading), pose=np.array(reading.pose, float))
+        if not (abs(reading.stamp) < _LATEST_STAMP and (np.abs(reading.pose) < FARTHEST).all()):
+            self.report.drop("odometry_invalid", "An odometry message had no usable pose or stamp and was dropped.")
+        elif self.odometer is None:
+            self._begin(reading)
+        else:
+            self._take_steps(self.odometer, self.odometer.continuity.judge(reading, self.report))
+
+    def add_range(self, reading: RangeReading) -> None:
+        if self.clock_went_back:
+            return
+        self.report.counts.ranges += 1
+        if checked := self._checked(reading):
+            odometer = self.odometer
+            if odometer and odometer.recent:
+                self._clocks.compare(checked, odometer.continuity.last, odometer.continuity.period)
+                if checked.stamp <= odometer.track.now.stamp:
+                    self._place(checked, odometer)
+                    return
+            self.early.append(checked)
+            if len(self.early) > MOST_EARLY_RANGES:
+                self.early.popleft()
+                self.report.drop("range_without_odometry")
+
+    def set_initial_pose(self, pose: Array, covariance: Array) -> None:
+        """The covariance is in the map's frame, as RViz sends it. Unusable variances give way to `start`'s."""
+        pose, start = np.array(pose, float), self.settings.start
+        if not (np.abs(pose) < FARTHEST).all():
+            self.report.drop("initial_pose_invalid", "An initial pose was not finite and was dropped.")
+            return
+        covariance = np.asarray(covariance, float)
+        if not ((np.abs(covariance) < FARTHEST).all() and np.linalg.eigvalsh(covariance + covariance.T)[0] > 1e-12):
+            covariance = np.diag([start.position_sigma, start.position_sigma, start.yaw_sigma]) ** 2
+        to_robot = np.eye(3)
+        to_robot[:2, :2] = se2.rotate(pose[2], np.eye(2))
+        hint = PoseHint(pose, to_robot @ (covariance + covariance.T) @ to_robot.T / 2)
+        if self.odometer is None or not self.odometer.recent:
+            self._first_hint = hint
+        else:
+            self._queue_keyframe(self.odometer.cut_keyframe(self.settings, hint))
+
+    def flush(self) -> None:
+        """The input has ended: the last pose becomes a keyframe, and ranges stop waiting for odometry."""
+        if odometer := self.odometer:
+            self._take_steps(odometer, odometer.continuity.release())
+            if np.abs(odometer.track.now.pose - odometer.keyframe.pose).max() > LEAST_STEP:
+                self._queue_keyframe(odometer.cut_keyframe(self.settings))
+        self.report.drop("range_without_odometry", count=len(self.early))
+        self.early.clear()
+        counts = self.report.counts
+        unplaced = counts.dropped.get("range_late", 0) + counts.dropped.get("range_without_odometry", 0)
+        if unplaced > counts.ranges / 2:
+            self._clocks.explain_no_overlap()
+
+    @property
+    def _keyframe_distance(self) -> float:
+        shortest, longest = _KEYFRAME_LIMITS
+        typical = self._thinning.typical_distance
+        automatic = 1.0 if typical is None else min(max(_KEYFRAME_SHARE * typical, shortest), longest)
+        return self.settings.keyframe.distance or automatic
+
+    def _begin(self, reading: OdometryReading) -> None:
+        self.odometer = Odometer.starting_at(reading)
+        self._clocks.follow(reading)
+        self._queue_keyframe(Keyframe(self.odometer.keyframe, np.zeros((3, 3)), self._first_hint))
+        self._first_hint = None
+        self._place_early(self.odometer)
+
+    def _take_steps(self, odometer: Odometer, steps: Iterable[tuple[OdometryReading, Step]]) -> None:
+        for reading, step in steps:
+            if step is Step.CLOCK_BACK:
+                seconds = odometer.track.now.stamp - reading.stamp
+                self.report.warn(f"Odometry's clock went back {seconds:.1f} s, which ends this run.")
+                self.clock_went_back = True
+                return
+            if step is Step.RESET:
+                self._bridge_reset(odometer, reading)
+            else:
+                odometer.move(reading, self.settings)
+            if self._first_hint or odometer.needs_keyframe(self._keyframe_distance, self.settings):
+                self._queue_keyframe(odometer.cut_keyframe(self.settings, self._first_hint))
+                self._first_hint = None
+            self._clocks.follow(reading)
+            self._place_early(odometer)
+
+    def _bridge_reset(self, odometer: Odometer, reading: OdometryReading) -> None:
+        (x, y, _), (new_x, new_y, _) = odometer.continuity.last.pose, reading.pose
+        self.report.warn(
+            f"Odometry jumped from ({x:.1f}, {y:.1f}) to ({new_x:.1f}, {new_y:.1f}). "
+            "This is taken as a reset: the map and the robot's pose in it hold."
+        )
+        if odometer.keyframe.serial != odometer.track.now.serial:
+            self._queue_keyframe(odometer.cut_keyframe(self.settings))
+        odometer.bridge_reset(reading, self.settings, self._thinning.typical_distance or 30.0)
+        self._queue_keyframe(odometer.cut_keyframe(self.settings))
+        self._thinning.forget_positions()
+
+    def _queue_keyframe(self, keyframe: Keyframe) -> None:
+        if keyframe.hint:
+            self._thinning.forget_positions()
+            self.backlog.keyframes = [replace(earlier, hint=None) for earlier in self.backlog.keyframes]
+        self.backlog.keyframes.append(keyframe)
+        self.backlog.shed(self.report)
+
+    def _checked(self, reading: RangeReading) -> RangeReading | None:
+        """In metres, on odometry's clock, and with a sigma."""
+        settings, stamp = self.settings.range, self._clocks.stamp_of(reading, self.settings.range.time_offset)
+        distance = settings.scale * float(reading.distance) + settings.offset
+        if not (0 < reading.distance < math.inf and abs(stamp) < _LATEST_STAMP):
+            self.report.drop("range_invalid")
+        elif distance > settings.maximum:
+            warning = f"A range of {distance:.6g} m is beyond range.maximum. If it is not in metres, set range.scale."
+            self.report.drop("range_too_long", warning)
+        else:
+            least, most = _SIGMA_LIMITS
+            sigma = max(float(reading.sigma), least) if 0 < reading.sigma < most else settings.sigma
+            return replace(reading, stamp=stamp, distance=distance, sigma=sigma)
+        return None
+
+    def _place_early(self, odometer: Odometer) -> None:
+        now, waiting, self.early = odometer.track.now.stamp, self.early, deque()
+        for reading in waiting:
+            if reading.stamp <= now:
+                self._place(reading, odometer)
+            elif reading.stamp <= now + LONGEST_DELAY:
+                self.early.append(reading)
+            else:
+                self.report.drop("range_without_odometry")
+
+    def _place(self, reading: RangeReading, odometer: Odometer) -> None:
+        found = odometer.at(reading.stamp)
+        if found is None:
+            self.report.drop("range_late")
+            return
+        (at, doubt), sensor, settings = found, self.settings.sensor, self.settings.range
+        if doubt > 2 * reading.sigma:
+            self.report.drop("range_without_odometry")
+            return
+        beacon_ids = self.roster.targets_of(reading, self.report)
+        if not beacon_ids:
+            return
+        x, y, yaw = at.pose.tolist()
+        tag = complex(x, y) + complex(sensor.x, sensor.y) * complex(math.cos(yaw), math.sin(yaw))
+        echo = Echo(tag, reading.distance, math.hypot(reading.sigma, doubt))
+        spacing = settings.spacing or self._keyframe_distance
+        if self._thinning.wants(echo, beacon_ids, spacing, drop_spikes=settings.outlier_probability > 0):
+            typical = self._thinning.typical_distance or echo.distance
+            self.backlog.ranges.append(PlacedRange(at, beacon_ids, echo.distance, echo.sigma, typical, reading.arrival))
+            self.backlog.shed(self.report)

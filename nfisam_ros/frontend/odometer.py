@@ -1,0 +1,104 @@
+"""Odometry readings in; a continuous track and its keyframes out."""
+
+import math
+from bisect import bisect_right
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from nfisam_ros.frontend.backlog import Keyframe, PoseHint
+from nfisam_ros.frontend.continuity import Continuity, Step
+from nfisam_ros.frontend.measurements import OdometryReading
+from nfisam_ros.frontend.track import Track, Waypoint
+from nfisam_ros.graph import se2
+from nfisam_ros.graph.variables import Array
+from nfisam_ros.settings import Settings
+
+LONGEST_DELAY = 10.0
+"""Seconds by which a range may trail or lead its odometry."""
+_MOST_WAYPOINTS = 10_000
+_UNSEEN_TURN_RATE = 0.3
+_WIDEST_YAW_SIGMA = 1.5
+
+
+@dataclass
+class Odometer:
+    continuity: Continuity
+    track: Track
+    keyframe: Waypoint
+    """The latest."""
+    track_T_odom: Array = field(default_factory=lambda: np.zeros(3))
+    recent: list[Waypoint] = field(default_factory=list)
+    """In the order of their stamps."""
+
+    @classmethod
+    def starting_at(cls, reading: OdometryReading) -> "Odometer":
+        start = Waypoint(0, reading.stamp, reading.pose)
+        return cls(Continuity(reading), Track(start, start.pose), start, recent=[start])
+
+    def to_resume_from(self) -> "Odometer":
+        continuity = replace(self.continuity, held=None, resumed=True)
+        return replace(self, continuity=continuity, track=replace(self.track), recent=[])
+
+    def move(self, reading: OdometryReading, settings: Settings) -> None:
+        seconds = abs(reading.stamp - self.track.now.stamp)
+        unseen = self.continuity.resumed or self.continuity.is_gap(seconds)
+        before, pose = self.track.now, se2.compose(self.track_T_odom, reading.pose)
+        self.track.advance(reading.stamp, pose, None if unseen else reading.twist_covariance, settings.odometry)
+        if unseen:
+            # The wheels may have gone much further than the straight line between the two readings.
+            chord = before.distance_to(self.track.now)
+            detour = max(min(self.continuity.cruise_speed * seconds, 10 * chord) - chord, 0.0)
+            yaw_variance = settings.odometry.rotation_noise**2 * detour
+            self.track.blur(settings.odometry.translation_noise**2 * detour + yaw_variance * chord**2 / 3, yaw_variance)
+        self._remember(reading, Step.MOTION)
+
+    def bridge_reset(self, reading: OdometryReading, settings: Settings, farthest: float) -> None:
+        """The track goes on from where it was, and is as unsure as the time without odometry warrants."""
+        continuity, seconds = self.continuity, abs(reading.stamp - self.track.now.stamp)
+        speed, turn_rate, pose = continuity.rates.speed, continuity.rates.turn_rate, self.track.now.pose
+        if continuity.resumed or continuity.is_gap(seconds):
+            speed, turn_rate = max(speed, continuity.cruise_speed), max(turn_rate, _UNSEEN_TURN_RATE)
+        elif len(self.recent) > 1:
+            before, last = self.recent[-2:]
+            pose = before.toward(last, min(reading.stamp, 2 * last.stamp - before.stamp)).pose
+        self.track_T_odom = se2.compose(pose, se2.inverse(reading.pose))
+        self.track.advance(reading.stamp, pose, None, settings.odometry)
+        self.track.blur(min(0.7 * speed * seconds, farthest) ** 2, min(turn_rate * seconds, _WIDEST_YAW_SIGMA) ** 2)
+        self._remember(reading, Step.RESET)
+
+    def needs_keyframe(self, distance: float, settings: Settings) -> bool:
+        """By displacement and not by path length, which the jitter of a standing robot runs up."""
+        now = self.track.now
+        moved, turned = self.keyframe.distance_to(now), math.remainder(now.pose[2] - self.keyframe.pose[2], math.tau)
+        if moved >= distance or abs(turned) >= settings.keyframe.angle:
+            return True
+        # Ranges hang from a keyframe by odometry alone, which must stay well within their noise.
+        drifted = self.keyframe.drift_to(now)[0] > (settings.range.sigma / 2) ** 2
+        return drifted and not settings.keyframe.distance and moved >= distance / 4
+
+    def cut_keyframe(self, settings: Settings, hint: PoseHint | None = None) -> Keyframe:
+        covariance = self.track.cut(settings.odometry)
+        self.keyframe = self.track.now
+        return Keyframe(self.keyframe, covariance, hint)
+
+    def at(self, stamp: float) -> tuple[Waypoint, float] | None:
+        """The waypoint at a past stamp, and the metres that it may be off by in a gap. None if it is too old."""
+        index = bisect_right(self.recent, stamp, key=lambda waypoint: waypoint.stamp)
+        if index == len(self.recent):
+            return self.recent[-1], 0.0
+        if index == 0:
+            return (self.recent[0], 0.0) if self.recent[0].stamp - stamp <= self.continuity.period else None
+        before, after = self.recent[index - 1], self.recent[index]
+        seconds, doubt = after.stamp - before.stamp, 0.0
+        if self.continuity.is_gap(seconds) and (chord := before.distance_to(after)):
+            speed = max(chord / seconds, min(self.continuity.cruise_speed, 10 * chord / seconds))
+            doubt = 0.5 * speed * min(stamp - before.stamp, after.stamp - stamp)
+        return before.toward(after, stamp), doubt
+
+    def _remember(self, reading: OdometryReading, step: Step) -> None:
+        self.continuity.accept(reading, step)
+        recent = self.recent
+        while len(recent) > 1 and (recent[1].stamp < recent[-1].stamp - LONGEST_DELAY or len(recent) > _MOST_WAYPOINTS):
+            del recent[0]
+        recent.append(self.track.now)

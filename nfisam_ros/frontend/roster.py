@@ -1,0 +1,67 @@
+"""The beacons that exist, by id: those that the user listed and those that were heard."""
+
+import reprlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from nfisam_ros.frontend.measurements import RangeReading
+from nfisam_ros.frontend.report import Report
+from nfisam_ros.graph.variables import Beacon
+from nfisam_ros.inference import MAX_BEACONS
+
+_LONGEST_ID = 200
+
+
+@dataclass(frozen=True)
+class KnownBeacon:
+    """Metres. Without a position it is to be mapped, and without a height it has the common one."""
+
+    position: tuple[float, float] | None = None
+    sigma: float = 0.0
+    height: float | None = None
+
+
+def any_surveyed(listed: Mapping[str, KnownBeacon]) -> bool:
+    return any(beacon.position for beacon in listed.values())
+
+
+def beacon_variable(beacon_id: str) -> Beacon:
+    return Beacon(f"L{beacon_id}")
+
+
+@dataclass
+class Roster:
+    listed: Mapping[str, KnownBeacon]
+    map_unlisted: bool
+    heard: list[str] = field(default_factory=list)
+
+    def targets_of(self, reading: RangeReading, report: Report) -> tuple[str, ...]:
+        """The beacons that a range may be from. With none, it is counted as dropped."""
+        named = [reading.beacon_id] if reading.beacon_id else [each for each in reading.candidate_ids if each]
+        wanted = dict.fromkeys(named or [*self.listed, *self.heard])
+        if targets := tuple(beacon_id for beacon_id in wanted if self._admits(beacon_id, report)):
+            return targets
+        warning = "" if named else "A range has no id and no beacon is known yet. List the beacons in beacons.ids."
+        report.drop("range_unknown_beacon" if named else "range_without_candidates", warning)
+        return ()
+
+    def _admits(self, beacon_id: str, report: Report) -> bool:
+        if beacon_id in self.heard:
+            return True
+        if len(beacon_id) > _LONGEST_ID:
+            report.warn_once("long id", f"The id {reprlib.repr(beacon_id)} is over {_LONGEST_ID} characters long.")
+            return False
+        if beacon_id not in self.listed:
+            if self.listed:
+                outcome = "It is mapped as a new one." if self.map_unlisted else "Its ranges are dropped."
+                known = reprlib.repr(list(self.listed))
+                report.warn_once(f"id {beacon_id}", f"Beacon {beacon_id!r} is none of the known {known}. {outcome}")
+            if not self.map_unlisted:
+                return False
+        if len(self.heard) >= MAX_BEACONS or len({*self.heard, *self.listed, beacon_id}) > MAX_BEACONS:
+            report.warn_once(
+                "full", f"Beacon {beacon_id!r} and later ones are past the limit of {MAX_BEACONS} beacons."
+            )
+            return False
+        self.heard.append(beacon_id)
+        return True

@@ -1,0 +1,99 @@
+"""Which ranges are worth a factor.
+
+Readings from one spot share their errors, so a beacon's range is used once each time the tag has moved a spacing.
+The choice is made on arrival: a used range never waits for a later one.
+"""
+
+from collections import deque
+from dataclasses import dataclass, field
+from statistics import median
+
+from nfisam_ros.frontend.report import Report
+
+_AGREEING_SIGMAS = 5.0
+_MOST_ANONYMOUS = 16
+_UNIT_EVIDENCE = 12
+
+
+@dataclass(frozen=True)
+class Echo:
+    """A distance, and where on the track the tag was."""
+
+    tag: complex
+    distance: float
+    sigma: float
+
+    def agrees_with(self, other: "Echo", stretch: float = 1.2) -> bool:
+        """A range cannot change by more than the tag has moved."""
+        reach = stretch * abs(self.tag - other.tag) + _AGREEING_SIGMAS * max(self.sigma, other.sigma)
+        return abs(self.distance - other.distance) <= reach
+
+
+@dataclass
+class _Heard:
+    latest: list[Echo]
+    used: Echo
+    corrected: bool = False
+
+
+@dataclass
+class Thinning:
+    report: Report
+    _beacons: dict[str, _Heard] = field(default_factory=dict)
+    _anonymous: list[Echo] = field(default_factory=list)
+    _distances: deque[float] = field(default_factory=lambda: deque(maxlen=63))
+    _implausible: deque[bool] = field(default_factory=lambda: deque(maxlen=_UNIT_EVIDENCE))
+
+    @property
+    def typical_distance(self) -> float | None:
+        return median(self._distances) if self._distances else None
+
+    def forget_positions(self) -> None:
+        self._beacons, self._anonymous = {}, []
+
+    def wants(self, echo: Echo, beacon_ids: tuple[str, ...], spacing: float, drop_spikes: bool) -> bool:
+        self._distances.append(echo.distance)
+        if len(beacon_ids) > 1:
+            cause = self._against_anonymous(echo, len(beacon_ids), spacing)
+        else:
+            cause = self._against(echo, beacon_ids[0], spacing, drop_spikes)
+        if cause:
+            self.report.drop(cause)
+        return not cause
+
+    def _against(self, echo: Echo, beacon_id: str, spacing: float, drop_spikes: bool) -> str:
+        heard = self._beacons.get(beacon_id)
+        if heard is None:
+            self._beacons[beacon_id] = _Heard([echo], echo)
+            return ""
+        earlier, heard.latest = heard.latest, [heard.latest[-1], echo]
+        self._check_unit(echo, earlier[-1])
+        if abs(echo.tag - heard.used.tag) < spacing:
+            # Two readings that agree against the used one get one hearing, or a standing robot would keep an outlier.
+            if heard.corrected or echo.agrees_with(heard.used) or not echo.agrees_with(earlier[-1]):
+                return "range_thinned"
+            heard.used, heard.corrected = echo, True
+            return ""
+        steady = len(earlier) == 2 and earlier[0].agrees_with(earlier[1])
+        if drop_spikes and steady and not any(map(echo.agrees_with, earlier)):
+            return "range_spike"
+        heard.used, heard.corrected = echo, False
+        return ""
+
+    def _against_anonymous(self, echo: Echo, candidates: int, spacing: float) -> str:
+        """With no id, a reading repeats a used one if their distances are alike."""
+        near = self._anonymous = [used for used in self._anonymous if abs(echo.tag - used.tag) < spacing]
+        if len(near) >= min(candidates, _MOST_ANONYMOUS) or any(echo.agrees_with(used, 0.5) for used in near):
+            return "range_thinned"
+        near.append(echo)
+        return ""
+
+    def _check_unit(self, echo: Echo, previous: Echo) -> None:
+        like_millimetres = echo.distance > 500 and float(echo.distance).is_integer()
+        self._implausible.append(like_millimetres or not echo.agrees_with(previous, 5.0))
+        if sum(self._implausible) >= 0.75 * _UNIT_EVIDENCE:
+            self.report.warn_once(
+                "unit",
+                f"Ranges of about {self.typical_distance:.0f} m do not look like metres beside the robot's motion. "
+                "Set range.scale: 0.001 for millimetres, 0.01 for centimetres. If they are metres, raise range.sigma.",
+            )

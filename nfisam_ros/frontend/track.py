@@ -1,0 +1,109 @@
+"""The robot's dead-reckoned track: one frame that outlives resets of the odometry, and the drift along it."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from nfisam_ros.graph import se2
+from nfisam_ros.graph.variables import Array
+from nfisam_ros.settings.frontend import OdometrySettings
+
+LEAST_STEP = 0.05
+"""Metres or radians. Drift is added in steps of this size, so the jitter of a standing robot adds none."""
+_LARGEST_TWIST_VARIANCE = 100.0
+"""Drivers write huge variances for what they do not measure."""
+
+
+@dataclass(frozen=True, eq=False)
+class Waypoint:
+    serial: int
+    """The order of events, which stamps do not give across a restart."""
+    stamp: float
+    pose: Array
+    position_variance: float = 0.0
+    yaw_variance: float = 0.0
+    """Both are summed along the whole track, so a difference gives the drift between two waypoints."""
+
+    def distance_to(self, other: "Waypoint") -> float:
+        return math.hypot(other.pose[0] - self.pose[0], other.pose[1] - self.pose[1])
+
+    def drift_to(self, later: "Waypoint") -> tuple[float, float]:
+        """The variance that odometry adds to each of x and y, and to yaw."""
+        yaw = abs(later.yaw_variance - self.yaw_variance)
+        return abs(later.position_variance - self.position_variance) + yaw * self.distance_to(later) ** 2 / 6, yaw
+
+    def toward(self, later: "Waypoint", stamp: float) -> "Waypoint":
+        """On the arc between the two."""
+        share = (stamp - self.stamp) / (later.stamp - self.stamp)
+        return Waypoint(
+            self.serial,
+            stamp,
+            se2.compose(self.pose, se2.exp(share * se2.log(se2.between(self.pose, later.pose)))),
+            self.position_variance + share * (later.position_variance - self.position_variance),
+            self.yaw_variance + share * (later.yaw_variance - self.yaw_variance),
+        )
+
+
+def carried(covariance: Array, motion: Array) -> Array:
+    """The covariance of a pose's own-frame noise, as it shows after an exact motion."""
+    x, y, yaw = motion
+    cos, sin = math.cos(yaw), math.sin(yaw)
+    adjoint = np.array([[cos, sin, sin * x - cos * y], [-sin, cos, cos * x + sin * y], [0.0, 0.0, 1.0]])
+    return np.asarray(adjoint @ covariance @ adjoint.T)
+
+
+@dataclass
+class Track:
+    """Its arrays are replaced and never written to."""
+
+    now: Waypoint
+    counted: Array
+    """The pose up to which drift has been added."""
+    covariance: Array = field(default_factory=lambda: np.zeros((3, 3)))
+    """Of the motion since the last `cut`."""
+    twist_variances: Array = field(default_factory=lambda: np.zeros(3))
+    """What the messages since `counted` say of their noise; NaN where one said nothing usable."""
+
+    def advance(self, stamp: float, pose: Array, twist_covariance: Array | None, settings: OdometrySettings) -> None:
+        if not settings.use_twist_covariance or np.shape(twist_covariance) != (3, 3):
+            self.twist_variances = np.full(3, np.nan)
+        elif (pose != self.now.pose).any():
+            stated = np.diag(np.asarray(twist_covariance))
+            usable = np.where((stated > 0) & (stated < _LARGEST_TWIST_VARIANCE), stated, np.nan)
+            self.twist_variances = self.twist_variances + usable * (stamp - self.now.stamp) ** 2
+        self.now = replace(self.now, serial=self.now.serial + 1, stamp=stamp, pose=pose)
+        apart = pose - self.counted
+        if max(math.hypot(apart[0], apart[1]), abs(math.remainder(apart[2], math.tau))) >= LEAST_STEP:
+            self._add_drift(settings)
+
+    def blur(self, position_variance: float, yaw_variance: float) -> None:
+        """For motion that odometry did not see."""
+        self._add(np.diag([position_variance, position_variance, yaw_variance]))
+
+    def cut(self, settings: OdometrySettings) -> Array:
+        """The covariance of the motion since the last cut."""
+        self._add_drift(settings)
+        covariance, self.covariance = self.covariance, np.zeros((3, 3))
+        return covariance
+
+    def _add_drift(self, settings: OdometrySettings) -> None:
+        step = se2.between(self.counted, self.now.pose)
+        arc = se2.log(step)
+        length = math.hypot(arc[0], arc[1])
+        modelled = [*[settings.translation_noise**2 * length] * 2, settings.rotation_noise**2 * (length + abs(arc[2]))]
+        variances = np.where(np.isnan(self.twist_variances), modelled, self.twist_variances)
+        # Yaw noise is spread along the step: as if at its middle, plus a sideways rest.
+        spread = np.diag(variances)
+        spread[:2, :2] += variances[2] / 12 * np.outer([-arc[1], arc[0]], [-arc[1], arc[0]])
+        self.covariance = carried(self.covariance, step)
+        self._add(carried(spread, se2.exp(arc / 2)))
+        self.counted, self.twist_variances = self.now.pose, np.zeros(3)
+
+    def _add(self, noise: Array) -> None:
+        self.covariance = self.covariance + noise
+        self.now = replace(
+            self.now,
+            position_variance=self.now.position_variance + float(noise[0, 0] + noise[1, 1]) / 2,
+            yaw_variance=self.now.yaw_variance + float(noise[2, 2]),
+        )

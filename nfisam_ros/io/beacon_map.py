@@ -1,0 +1,87 @@
+"""The beacon map as a CSV file: what one run exports and the next localises in."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from nfisam_ros.errors import InputError
+from nfisam_ros.estimate import Estimate
+from nfisam_ros.frontend.roster import KnownBeacon, any_surveyed
+from nfisam_ros.graph.variables import Array
+from nfisam_ros.inference import MAX_BEACONS
+from nfisam_ros.io.atomic import replacing
+from nfisam_ros.io.tables import read_table, table_text
+from nfisam_ros.io.text import quoted
+from nfisam_ros.settings.frontend import FARTHEST, BeaconSettings
+
+
+def known_beacons(settings: BeaconSettings) -> dict[str, KnownBeacon]:
+    """Those of `beacons.file` and of `beacons.ids`. What the parameters say of a beacon wins over the file."""
+    sigmas = settings.sigma or BeaconSettings.sigma
+    common_sigma = sigmas[0] if len(sigmas) == 1 else BeaconSettings.sigma[0]
+    beacons = read_beacon_map(Path(settings.file).expanduser(), common_sigma) if settings.file else {}
+    for index, beacon_id in enumerate(settings.ids):
+        filed = beacons.get(beacon_id, KnownBeacon())
+        height = settings.z[index] if len(settings.z) > 1 else filed.height
+        if index < len(settings.x):
+            sigma = sigmas[index] if len(sigmas) > 1 else common_sigma
+            beacons[beacon_id] = KnownBeacon((settings.x[index], settings.y[index]), sigma, height)
+        else:
+            beacons[beacon_id] = KnownBeacon(filed.position, filed.sigma, height)
+    if len(beacons) > MAX_BEACONS:
+        raise InputError(f"beacons.ids and beacons.file list {len(beacons)} beacons; the limit is {MAX_BEACONS}")
+    return beacons
+
+
+def read_beacon_map(path: Path, default_sigma: float) -> dict[str, KnownBeacon]:
+    """A row with empty x and y is a beacon that exists, and is still to be mapped."""
+    optional = {"x": None, "y": None, "z": None, "sigma": default_sigma}
+    table = read_table(path, ["beacon", "x", "y"], optional, text=["beacon"])
+    beacons: dict[str, KnownBeacon] = {}
+    for row, (beacon_id, x, y, z, sigma) in enumerate(zip(*table.columns.values(), strict=True)):
+        if not beacon_id or beacon_id in beacons:
+            raise table.error(row, f"beacon {quoted(beacon_id)} is listed twice" if beacon_id else "the id is empty")
+        if (x is None) != (y is None):
+            raise table.error(row, "give both x and y, or neither")
+        if not all(abs(number or 0.0) < FARTHEST for number in (x, y, z, sigma)) or sigma < 0:
+            raise table.error(row, "x, y, z and sigma must be finite numbers of metres, and sigma not negative")
+        if row >= MAX_BEACONS:
+            raise table.error(row, f"there are more beacons than the limit of {MAX_BEACONS}")
+        beacons[beacon_id] = KnownBeacon(None if x is None else (x, y), sigma, z)
+    return beacons
+
+
+def write_beacon_map(beacons: Mapping[str, KnownBeacon], path: Path) -> None:
+    def cells(beacon: KnownBeacon) -> list[float | str]:
+        numbers = [*(beacon.position or (None, None)), beacon.height, beacon.sigma if beacon.position else None]
+        return ["" if number is None else round(number, 4) for number in numbers]
+
+    rows = [[beacon_id, *cells(beacon)] for beacon_id, beacon in beacons.items()]
+    with replacing(path) as file:
+        file.write(table_text(["beacon", "x", "y", "z", "sigma"], rows).encode())
+
+
+def mapped_beacons(estimate: Estimate | None, listed: Mapping[str, KnownBeacon]) -> dict[str, KnownBeacon]:
+    """The resolved beacons where the estimate has them. The rest stay as listed, or without a position."""
+    beacons = dict(listed)
+    if estimate is None:
+        return beacons
+    for beacon_id in estimate.beacons:
+        beacons.setdefault(beacon_id, KnownBeacon())
+    resolved = [beacon_id for beacon_id in estimate.beacons if beacon_id not in estimate.unresolved]
+    clouds = np.array([estimate.posterior.recent[estimate.beacons[beacon_id]] @ [1, 1j] for beacon_id in resolved])
+    if len(resolved) > 1 and not any_surveyed(listed):
+        clouds = _without_common_motion(clouds)
+    for beacon_id, cloud in zip(resolved, clouds, strict=True):
+        mean, sigma = complex(cloud.mean()), math.sqrt(cloud.var() / 2)
+        beacons[beacon_id] = KnownBeacon((mean.real, mean.imag), sigma, beacons[beacon_id].height)
+    return beacons
+
+
+def _without_common_motion(clouds: Array) -> Array:
+    """How the whole map swings about the first pose says nothing of its shape, and the next run has no such pose."""
+    centred = clouds - clouds.mean(0)
+    swing = np.angle(centred.mean(1).conjugate() @ centred)
+    return np.asarray(centred * np.exp(-1j * swing) + clouds.mean())

@@ -1,0 +1,94 @@
+"""Checkpoints: a NumPy archive with a version and checksums, no pickle, and written all or nothing."""
+
+import os
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from nfisam_ros.errors import InputError
+from nfisam_ros.frontend.backlog import Backlog, Keyframe, PlacedRange, PoseHint
+from nfisam_ros.frontend.chain import Chain
+from nfisam_ros.frontend.continuity import Continuity, Rates
+from nfisam_ros.frontend.measurements import OdometryReading
+from nfisam_ros.frontend.odometer import Odometer
+from nfisam_ros.frontend.report import Counts
+from nfisam_ros.frontend.track import Track, Waypoint
+from nfisam_ros.graph.variables import Array, Pose
+from nfisam_ros.inference.serialization import decode, encode
+from nfisam_ros.inference.solver import Solver
+from nfisam_ros.io.atomic import replacing
+from nfisam_ros.io.text import file_errors
+from nfisam_ros.settings import Settings
+
+VERSION = 1
+_VERSION_KEY = "nfisam_checkpoint_version"
+
+
+@dataclass
+class Progress:
+    """All of a run but the solver."""
+
+    odometer: Odometer | None
+    backlog: Backlog
+    counts: Counts
+    beacon_ids: list[str]
+    chain: Chain
+    stamps: dict[Pose, float]
+    poses: dict[Pose, Array]
+
+
+# Checkpoints hold these classes' names and fields. Changing any of them needs a new version and a migration.
+_SAVED_CLASSES: list[type] = [
+    *(Progress, Odometer, Continuity, Rates, OdometryReading, Track, Waypoint),
+    *(Backlog, Keyframe, PoseHint, PlacedRange, Counts, Chain),
+]
+
+
+def write_checkpoint(path: Path, progress: Progress, solver: Solver) -> None:
+    parts = {"progress": encode(progress), "solver": solver.state()}
+    arrays = {f"{part}.{name}": array for part, state in parts.items() for name, array in state.items()}
+    if os.path.exists(path):  # noqa: PTH110 - Path.exists raises in a folder that cannot be read.
+        try:
+            _read_arrays(path)
+        except InputError as error:
+            raise InputError(f"{error}. It is left as it is; move it away, or save elsewhere") from None
+    with replacing(path) as file:
+        np.savez(file, **arrays, **{_VERSION_KEY: np.array(VERSION)})  # type: ignore[arg-type]
+
+
+def read_checkpoint(path: Path, settings: Settings) -> tuple[Progress, Solver]:
+    arrays = _read_arrays(path)
+
+    def part(prefix: str) -> dict[str, Array]:
+        return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+
+    try:
+        progress, solver = decode(part("progress."), _SAVED_CLASSES), Solver.restore(settings, part("solver."))
+    except InputError as error:
+        raise InputError(f"the checkpoint {path} cannot be used: {error}") from None
+    ends = progress.chain.ends if isinstance(progress, Progress) else None
+    if ends is None or (ends and ends[-1][0] not in solver.posterior.recent):
+        raise InputError(f"the checkpoint {path} is damaged: its parts are not of one run")
+    return progress, solver
+
+
+def _read_arrays(path: Path) -> dict[str, Array]:
+    with file_errors(path, "read"), path.open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                if member := archive.testzip():
+                    raise ValueError(f"{member} fails its checksum")
+            file.seek(0)
+            with np.load(file, allow_pickle=False) as archive:
+                arrays = dict(archive)
+            version = int(arrays[_VERSION_KEY]) if _VERSION_KEY in arrays else None
+        except Exception as error:  # Damage shows as any error of zipfile, zlib or NumPy.
+            raise InputError(f"the checkpoint {path} is damaged: {error}") from None
+    if version is None:
+        raise InputError(f"{path} is not a checkpoint: it has no version")
+    if version != VERSION:
+        cause = "was written by a newer nfisam_ros" if version > VERSION else "is damaged"
+        raise InputError(f"the checkpoint {path} {cause}: it has version {version}, and this one reads {VERSION}")
+    return arrays
