@@ -1,7 +1,11 @@
 """Range-only SLAM that keeps the full posterior."""
 
 from importlib import import_module
+from pkgutil import extend_path
 from typing import Any
+
+# The generated `msg` package may lie in another folder, which colcon built.
+__path__ = extend_path(__path__, __name__)
 
 # Imported on first use, so that the command line and the messages load without PyTorch.
 _MODULE_OF = {
