@@ -12,8 +12,8 @@ _BAD_INPUT, _INTERRUPTED = 2, 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    args = _parser().parse_args(argv)
     try:
+        args = _parser().parse_args(argv)
         args.run_command(args)
     except InputError as error:
         print(f"nfisam: error: {error}", file=sys.stderr)

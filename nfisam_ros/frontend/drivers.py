@@ -61,6 +61,9 @@ class FieldPath:
     def _field(self, value: Any, name: str) -> Any:
         if hasattr(value, name):
             return getattr(value, name)
+        # Ports to ROS 2 had to rename fields such as anchorId, and old bags keep the old names.
+        if hasattr(value, camel_case := re.sub("_([a-z])", lambda match: match[1].upper(), name)):
+            return getattr(value, camel_case)
         if _is_array(value):
             raise InputError(f"{self.label}: write [] after the array that holds {name!r}")
         fields = _field_names(value)

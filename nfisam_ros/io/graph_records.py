@@ -116,12 +116,8 @@ class GraphBuilder:
         """In time order. Each robot's poses keep the order of their indices, and missing stamps are interpolated."""
         order: list[tuple[float, int, Pose]] = []
         for poses in robots(self._given_stamps).values():
-            given, places = np.array([self._given_stamps[pose] for pose in poses]), np.arange(len(poses))
-            known = (given != 0) & (given >= np.maximum.accumulate(np.where(given == 0, -np.inf, given)))
-            # A first stamp of 0 is a real one if the clock plainly starts there.
-            known[0] |= bool(known.any() and 0 < given[known][0] <= np.ptp(given[known]))
-            stamps = np.interp(places, places[known], given[known]) if len(set(given[known])) > 1 else 1.0 * places
-            order += zip(stamps.tolist(), places.tolist(), poses, strict=True)
+            stamps = _filled(np.array([self._given_stamps[pose] for pose in poses]))
+            order += zip(stamps.tolist(), range(len(poses)), poses, strict=True)
         return {pose: stamp for stamp, _, pose in sorted(order)}
 
     def _records(self) -> list[tuple[int, str, list[str]]]:
@@ -176,7 +172,7 @@ class GraphBuilder:
 
 
 def robots(poses: Iterable[Pose]) -> dict[str, list[Pose]]:
-    """Poses named like A0, A1 and B0, by robot and in order of index. With other names, one robot in the order given."""
+    """Poses named like A0, A1 and B0, by robot and in order of index. Other names are one robot, as given."""
     poses, indexed = list(poses), defaultdict(list)
     for pose in poses:
         if not (match := _ROBOT_AND_INDEX.fullmatch(pose)):
@@ -190,6 +186,21 @@ def checked_distance(distance: float, sigma: float) -> float:
     if distance < -6 * sigma:
         raise InputError(f"the distance {distance:g} is negative")
     return distance
+
+
+def _filled(stamps: Array) -> Array:
+    """Rising stamps. One that is 0 or does not rise is missing; without two to go by, poses are a second apart."""
+    places = np.arange(len(stamps))
+    latest = np.maximum.accumulate(np.where(stamps == 0, -np.inf, stamps))
+    known = places[latest > np.append(-np.inf, latest[:-1])]
+    if not len(known):
+        return 1.0 * places
+    period = np.ptp(stamps[known]) / np.ptp(known) if len(known) > 1 else 1.0
+    filled = np.interp(places, known, stamps[known]) + period * (places - places.clip(known[0], known[-1]))
+    # A first stamp of 0 is a real one if the clock plainly starts there.
+    if stamps[0] == 0 and known[0] == 1 and 0 < filled[1] <= 10 * period:
+        filled[0] = 0.0
+    return np.asarray(filled)
 
 
 def _has_numbers(words: list[str]) -> bool:

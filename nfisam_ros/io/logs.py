@@ -30,6 +30,9 @@ class Log:
     beacons: dict[str, Array] = field(default_factory=dict)
     dropped: dict[str, int] = field(default_factory=dict)
     """Messages that could not be read, by cause."""
+    warnings: list[str] = field(default_factory=list)
+    topics: list[str] = field(default_factory=list)
+    """Those read from a bag, odometry's first."""
 
     def readings(self) -> list[Reading]:
         """All readings in the order that a node would get them: as they arrived, or else by stamp."""

@@ -1,6 +1,5 @@
 """The planar records of .pyfg, the format of PyFactorGraph and CORA."""
 
-import sys
 from functools import partial
 
 import numpy as np
@@ -12,7 +11,7 @@ from nfisam_ros.io.graph_records import Declaration, GraphFormat, Record, checke
 
 
 def _stamp(record: Record) -> float:
-    return record.number("the stamp", sys.float_info.max / 4)
+    return record.number("the stamp", 1e20)
 
 
 def _gaussian(record: Record, dim: int) -> tuple[Array, Array]:

@@ -23,8 +23,7 @@ from nfisam_ros.io.text import file_errors, line_error, read_text, write_text
 PICTURE = "posterior.png"
 BEACON_MAP = "beacon_map.csv"
 _RESULT_FILE = re.compile(
-    r"(earlier_runs/\d+/)?(steps/\d{4,}\.npz|posterior\.(npz|png)|trajectory(_[A-Za-z]+)?\.tum"
-    r"|report\.json|associations\.json|beacon_map\.csv)"
+    r"steps/\d{4,}\.npz|posterior\.(npz|png)|trajectory(_[A-Z])?\.tum|(report|associations)\.json|beacon_map\.csv"
 )
 _KIND_OF_WIDTH: dict[int, type[Variable]] = {kind.dim: kind for kind in (Pose, Beacon, Scalar)}
 
@@ -48,11 +47,14 @@ class Run:
     stamps: Mapping[Pose, float]
     report: dict[str, Any] = field(default_factory=dict)
     associations: list[Association] = field(default_factory=list)
+    older_poses: Mapping[Pose, Array] = field(default_factory=dict)
+    """The last estimates of those that left the fixed lag, and so have no samples."""
 
     def path(self) -> dict[Pose, Array]:
         """The mean of each pose, in time order."""
-        poses = (pose for pose in sorted(self.stamps, key=self.stamps.__getitem__) if pose in self.samples)
-        return {p: np.append(self.samples[p][:, :2].mean(0), se2.mean_angle(self.samples[p][:, 2])) for p in poses}
+        means = {pose: _mean_pose(self.samples[pose]) for pose in self.stamps if pose in self.samples}
+        means = {**self.older_poses, **means}
+        return {pose: means[pose] for pose in sorted(self.stamps, key=self.stamps.__getitem__) if pose in means}
 
 
 @contextmanager
@@ -93,7 +95,7 @@ def write_run(folder: Path, run: Run) -> None:
     _write_tum(folder / "trajectory.tum", path, run.stamps)
     if len(paths := robots(path)) > 1:
         for robot, poses in paths.items():
-            if re.fullmatch("[A-Za-z]{1,32}", robot):
+            if re.fullmatch("[A-Z]", robot):
                 _write_tum(folder / f"trajectory_{robot}.tum", {pose: path[pose] for pose in poses}, run.stamps)
     _write_json(folder / "report.json", run.report | {"stamps": {pose: run.stamps[pose] for pose in path}})
     if run.associations:
@@ -147,14 +149,15 @@ def read_samples(path: Path | str) -> dict[Variable, Array]:
 
 
 def _remove_run(out: Path) -> None:
-    folders = [*out.glob("earlier_runs/*/steps"), *out.glob("earlier_runs/*"), out / "earlier_runs", out / "steps"]
-    for folder in [*folders, out]:
-        for path in list(folder.iterdir()) if folder.is_dir() else ():
-            if _RESULT_FILE.fullmatch(path.relative_to(out).as_posix()):
-                path.unlink()
-    for folder in folders:
-        with suppress(OSError):
-            folder.rmdir()
+    for path in [*out.glob("steps/*"), *out.iterdir()]:
+        if _RESULT_FILE.fullmatch(path.relative_to(out).as_posix()):
+            path.unlink()
+    with suppress(OSError):
+        (out / "steps").rmdir()
+
+
+def _mean_pose(samples: Array) -> Array:
+    return np.append(samples[:, :2].mean(0), se2.mean_angle(samples[:, 2]))
 
 
 def _write_tum(path: Path, poses: Mapping[Pose, Array], stamps: Mapping[Pose, float]) -> None:

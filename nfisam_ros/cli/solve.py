@@ -1,0 +1,143 @@
+"""Solve a graph, a folder of CSV logs or a ROS bag.
+
+Ground truth in or beside the input is used for the printed error and the picture, never by the solver.
+"""
+
+import argparse
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from nfisam_ros.cli.options import add_settings_options, positive_int, settings_from
+from nfisam_ros.errors import InputError
+
+if TYPE_CHECKING:
+    from nfisam_ros.io.graphs import Graph
+    from nfisam_ros.io.logs import Log
+    from nfisam_ros.io.results import Run
+    from nfisam_ros.settings import Settings
+
+_SHOWN_WARNINGS = 20
+_MOST_SAMPLES = 100_000
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "input", type=Path, metavar="INPUT", help="a .fg or .pyfg graph, a folder of CSV logs, or a ROS 1 or ROS 2 bag"
+    )
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="folder for the results")
+    parser.add_argument("--step", type=positive_int, default=5, metavar="N", help="poses per update (default: 5)")
+    parser.add_argument("--seed", type=int, metavar="S", help="seed of every random draw (default: 0)")
+    parser.add_argument("--save-steps", action="store_true", help="also write the samples after each update")
+    parser.add_argument(
+        "--samples", type=positive_int, default=1000, metavar="N", help="joint samples to write (default: 1000)"
+    )
+    parser.add_argument("--preset", choices=("default", "paper"), help="the fast sampler, or the published algorithm")
+    add_settings_options(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from nfisam_ros.io.inputs import read_input
+    from nfisam_ros.io.results import PICTURE, run_folder, write_run
+    from nfisam_ros.io.text import file_errors
+
+    if args.samples > _MOST_SAMPLES:
+        raise InputError(f"--samples must be at most {_MOST_SAMPLES:,}")
+    settings = settings_from(args, seed=args.seed, preset=args.preset)
+    with run_folder(args.out) as folder:
+        # All that can be refused is, before the seconds that PyTorch takes to load.
+        source = read_input(args.input, settings)
+        result = _solve_with_progress(source, settings, args, folder)
+        from nfisam_ros.evaluation.plots import plot_posterior
+        from nfisam_ros.io.graphs import Graph
+
+        truth = _truth(source, result)
+        result.report = {"input": str(args.input), **_errors(source, result, truth), **result.report}
+        write_run(folder, result)
+        # Only priors tie a graph to the frame of its truth.
+        align = not isinstance(source, Graph) or bool(source.gauge_priors)
+        with file_errors(args.out / PICTURE, "write"):
+            plot_posterior(result.samples, folder / PICTURE, truth=truth, align=align, title=args.input.name)
+    print("\n".join(_summary(result, args.out)))
+
+
+def _solve_with_progress(source: "Graph | Log", settings: "Settings", args: argparse.Namespace, folder: Path) -> "Run":
+    from tqdm import tqdm
+
+    from nfisam_ros.io.results import BEACON_MAP, write_step
+    from nfisam_ros.offline import Step, solve
+
+    shown: list[str] = []
+    layout = "solving {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+    # Redirected to a file, a bar that redraws often is only clutter.
+    with tqdm(total=1000, bar_format=layout, mininterval=0.1 if sys.stderr.isatty() else 10, leave=False) as bar:
+
+        def show(warnings: list[str]) -> None:
+            for warning in warnings[: _SHOWN_WARNINGS - len(shown)]:
+                bar.write(f"warning: {warning}", file=sys.stderr)
+                shown.append(warning)
+
+        def on_step(step: Step) -> None:
+            if step.samples is not None:
+                write_step(folder, step.index, step.samples)
+            show(step.warnings)
+            bar.update(max(round(1000 * step.done) - bar.n, 0))
+
+        try:
+            result = solve(
+                source,
+                settings,
+                args.step,
+                on_step,
+                sample_count=args.samples,
+                sample_steps=args.save_steps,
+                map_file=folder / BEACON_MAP,
+            )
+        except InputError as error:
+            raise InputError(f"solving {args.input}: {error}") from None
+        show(result.report["warnings"][len(shown) :])
+    return result
+
+
+def _truth(source: "Graph | Log", result: "Run") -> dict[Any, Any]:
+    from nfisam_ros.evaluation.metrics import truth_at
+    from nfisam_ros.io.graphs import Graph
+
+    if isinstance(source, Graph):
+        return source.truth
+    beacons = {f"L{beacon_id}": position for beacon_id, position in source.beacons.items()}
+    return beacons | ({} if source.truth is None else truth_at(result.stamps, source.truth))
+
+
+def _errors(source: "Graph | Log", result: "Run", truth: dict[Any, Any]) -> dict[str, float]:
+    """A graph is scored on its poses and beacons, and a log on its path."""
+    from nfisam_ros.evaluation.metrics import rmse
+    from nfisam_ros.io.graphs import Graph
+
+    estimate: dict[Any, Any] = {**result.samples, **result.path()} if isinstance(source, Graph) else result.path()
+    if estimate.keys().isdisjoint(truth):
+        return {}
+    return {"rmse": rmse(estimate, truth, align=False), "aligned_rmse": rmse(estimate, truth, align=True)}
+
+
+def _summary(result: "Run", out: Path) -> list[str]:
+    from nfisam_ros.graph.variables import Beacon
+
+    report, counts = result.report, result.report["counts"]
+    beacons = sum(isinstance(variable, Beacon) for variable in result.samples)
+    lines = [f"Solved {len(result.path())} poses and {beacons} beacons in {report['solve_seconds']:.1f} s."]
+    if report.get("topics"):
+        lines.append(f"Topics: {', '.join(report['topics'])}")
+    if "ranges" in counts:
+        lines.append(f"Used {counts['ranges_used']} of {counts['ranges']} ranges.")
+    if report["unresolved_beacons"]:
+        lines.append(f"Still ambiguous: {', '.join(report['unresolved_beacons'])}")
+    for label, key in (("Dropped", "dropped"), ("Solver events", "events")):
+        if report[key]:
+            lines.append(f"{label}: {', '.join(f'{count} {cause}' for cause, count in report[key].items())}")
+    lines += [f"Inferred {name}: {value:.4f}" for name, value in report.get("calibration", {}).items()]
+    if report["warning_count"] > _SHOWN_WARNINGS:
+        lines.append(f"{report['warning_count'] - _SHOWN_WARNINGS} more warnings were not shown: see report.json.")
+    if "aligned_rmse" in report:
+        lines.append(f"Aligned RMSE: {report['aligned_rmse']:.3f} m ({report['rmse']:.3f} m without alignment)")
+    return [*lines, f"Results are in {out}"]

@@ -1,0 +1,84 @@
+"""Which of a bag's topics are the robot's odometry and its ranges. A bag is given as its types by topic."""
+
+from collections.abc import Mapping, Sequence
+
+from nfisam_ros.errors import InputError
+from nfisam_ros.frontend.drivers import RangeMapping
+from nfisam_ros.io.text import suggestion
+from nfisam_ros.settings.input import InputSettings
+
+ODOMETRY = "nav_msgs/msg/Odometry"
+_MOST_LISTED = 40
+
+
+def choose_topics(types: Mapping[str, str], mapping: RangeMapping) -> tuple[str, list[str]]:
+    """The odometry topic and the range topics. One message names all that the user has yet to choose."""
+    chosen, problems = [], []
+    for choose in (_odometry_topics, _range_topics):
+        try:
+            chosen += choose(types, mapping)
+        except InputError as error:
+            problems.append(str(error))
+    if problems:
+        raise InputError("\nAlso, ".join(problems))
+    return chosen[0], chosen[1:]
+
+
+def find_topic(name: str, topics: Sequence[str]) -> str | None:
+    """A relative name may also be in a namespace, if only one has it."""
+    absolute = "/" + name.lstrip("/")
+    exact = [topic for topic in topics if "/" + topic.lstrip("/") == absolute]
+    found = exact or [topic for topic in topics if topic.endswith(absolute) and not name.startswith("/")]
+    return found[0] if len(found) == 1 else None
+
+
+def _odometry_topics(types: Mapping[str, str], mapping: RangeMapping) -> list[str]:
+    candidates = sorted(topic for topic, kind in types.items() if kind == ODOMETRY)
+    if not candidates:
+        raise InputError(f"it has no {ODOMETRY} messages. Its topics are:{_listing_by_type(types)}")
+    return _pick("input.odometry_topic", [mapping.settings.odometry_topic], candidates, ODOMETRY)
+
+
+def _range_topics(types: Mapping[str, str], mapping: RangeMapping) -> list[str]:
+    """Ports of a driver often rename its package and keep its messages, so the message's own name is enough."""
+    wanted = mapping.message_type
+    candidates = sorted(topic for topic, kind in types.items() if kind == wanted) or sorted(
+        topic for topic, kind in types.items() if kind.rpartition("/")[2] == wanted.rpartition("/")[2]
+    )
+    if not candidates:
+        others = {topic: kind for topic, kind in types.items() if kind != ODOMETRY}
+        raise InputError(
+            f"it has no {wanted} messages. Give your driver's file from config/drivers as --config, "
+            f"or set input.message_type and the other input parameters. Its topics are:{_listing_by_type(others)}"
+        )
+    if mapping.settings.id_patterns and mapping.topics == InputSettings.topics:
+        if fitting := [topic for topic in candidates if mapping.id_in_topic(topic) is not None]:
+            return fitting
+        raise InputError(f"none of its {wanted} topics fits input.id_patterns:{_listing(candidates)}")
+    return _pick("input.topics", mapping.topics, candidates, wanted)
+
+
+def _pick(setting: str, names: Sequence[str], candidates: list[str], kind: str) -> list[str]:
+    """An absolute name is never replaced by another topic."""
+    if found := [topic for name in names if (topic := find_topic(name, candidates))]:
+        return list(dict.fromkeys(found))
+    if len(candidates) == 1 and not any(name.startswith("/") for name in names):
+        return candidates
+    if names[0].startswith("/"):
+        cause = f"it has no {kind} messages on {', '.join(names)}{suggestion(names[0], candidates) or '.'}"
+    else:
+        cause = f"it has {len(candidates)} topics of {kind}."
+    raise InputError(f"{cause} Set {setting} from these:{_listing(candidates)}")
+
+
+def _listing_by_type(types: Mapping[str, str]) -> str:
+    groups: dict[str, list[str]] = {}
+    for topic, kind in sorted(types.items()):
+        groups.setdefault(kind, []).append(topic)
+    more = {kind: f" and {len(topics) - 3} more" * (len(topics) > 3) for kind, topics in groups.items()}
+    return _listing([f"{kind}: {', '.join(topics[:3])}{more[kind]}" for kind, topics in sorted(groups.items())])
+
+
+def _listing(lines: Sequence[str]) -> str:
+    rest = [f"and {len(lines) - _MOST_LISTED} more"] * (len(lines) > _MOST_LISTED)
+    return "".join(f"\n  {line}" for line in [*lines[:_MOST_LISTED], *rest] or ["none"])

@@ -1,0 +1,30 @@
+"""Tells what kind of input a path is, and reads it."""
+
+from pathlib import Path
+
+from nfisam_ros.errors import InputError
+from nfisam_ros.io.bags import bag_files, read_bag
+from nfisam_ros.io.graphs import GRAPH_FORMATS, Graph, read_graph
+from nfisam_ros.io.logs import Log, find_log_file, read_log
+from nfisam_ros.io.text import file_errors
+from nfisam_ros.settings import Settings
+
+_LOG_FILES = ("odometry.csv", "ranges.csv")
+
+
+def read_input(path: Path | str, settings: Settings) -> Graph | Log:
+    path = Path(path)
+    with file_errors(path, "read"):
+        path.stat()
+    if path.is_dir():
+        if any(find_log_file(path, name) for name in _LOG_FILES):
+            return read_log(path)
+    elif path.suffix.lower() in GRAPH_FORMATS:
+        return read_graph(path)
+    elif path.name.lower() in _LOG_FILES:
+        return read_log(path.parent)
+    if bag_files(path):
+        return read_bag(path, settings)
+    raise InputError(
+        f"{path} is not a .fg or .pyfg graph, a folder with odometry.csv and ranges.csv, or a ROS 1 or ROS 2 bag"
+    )

@@ -1,0 +1,218 @@
+"""Solves a whole graph or log, as `nfisam solve` does."""
+
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nfisam_ros.errors import InputError
+from nfisam_ros.frontend.measurements import OdometryReading, RangeReading
+from nfisam_ros.graph.factors import Factor
+from nfisam_ros.graph.ranges import Range
+from nfisam_ros.graph.variables import Array, Beacon, Pose, Samples
+from nfisam_ros.inference.jit import compile_kernels
+from nfisam_ros.inference.posterior import Posterior
+from nfisam_ros.inference.solver import Solver
+from nfisam_ros.inference.trajectory import Trajectory
+from nfisam_ros.io.graphs import Graph
+from nfisam_ros.io.logs import Log
+from nfisam_ros.io.results import Association, Run
+from nfisam_ros.settings import Settings
+
+POSES_PER_UPDATE = 5
+_REPORTED_WARNINGS = 200
+
+
+@dataclass(frozen=True)
+class Step:
+    index: int
+    done: float
+    """The share of the input that is solved, from 0 to 1."""
+    posterior: Posterior
+    warnings: list[str]
+    samples: Samples | None = None
+    """Only if `solve` was asked to sample every step."""
+
+
+def solve(
+    source: Graph | Log,
+    settings: Settings,
+    poses_per_update: int = POSES_PER_UPDATE,
+    on_step: Callable[[Step], None] | None = None,
+    *,
+    sample_count: int = 1000,
+    sample_steps: bool = False,
+    map_file: Path | None = None,
+) -> Run:
+    """Ground truth is never read. `on_step` is called after each update, and a `map_file` gets the beacon map."""
+    if min(poses_per_update, sample_count) < 1:
+        raise InputError("the poses in an update and the number of samples must both be at least 1")
+    feed = _GraphFeed(source, settings) if isinstance(source, Graph) else _LogFeed(source, settings)
+    compile_kernels()
+    tally, samples = _Tally(), None
+    began = resumed = time.perf_counter()
+    for index, (posterior, done) in enumerate(_explained(feed.updates(poses_per_update))):
+        tally.add_update(posterior, time.perf_counter() - resumed)
+        warnings = tally.add_warnings([*feed.drain_warnings(), *(event.message for event in posterior.events)])
+        samples = tally.sample(posterior, sample_count, settings.seed) if sample_steps else None
+        if on_step:
+            on_step(Step(index, done, posterior, warnings, samples))
+        resumed = time.perf_counter()
+    samples = samples or tally.sample(posterior, sample_count, settings.seed)
+    solve_seconds = time.perf_counter() - began
+    if not samples:
+        raise InputError("no variable could be placed: nothing that is connected to a prior determines one")
+    tally.add_warnings(feed.drain_warnings())
+    if map_file:
+        feed.export_map(map_file)
+    report = {"solve_seconds": solve_seconds, **tally.report(), **feed.report(), "range_fit": posterior.range_fit}
+    beacons = [variable for variable in posterior.recent if isinstance(variable, Beacon)]
+    report["unresolved_beacons"] = [beacon for beacon in beacons if not posterior.is_resolved(beacon)]
+    report |= {"poses_per_update": poses_per_update, "settings": settings.values()}
+    older = {pose: estimate for pose, estimate in feed.path().items() if pose not in samples}
+    return Run(samples, feed.stamps, report, _associations(posterior, feed.factors, samples), older)
+
+
+def _explained(updates: Iterable[tuple[Posterior, float]]) -> Iterator[tuple[Posterior, float]]:
+    done = 0.0
+    try:
+        for posterior, done in updates:
+            yield posterior, done
+    except (FloatingPointError, np.linalg.LinAlgError) as error:
+        raise InputError(
+            f"the solver failed {done:.0%} into the input ({error}); look there for extreme distances or noise"
+        ) from error
+
+
+def _associations(posterior: Posterior, factors: Iterable[Factor], samples: Samples) -> list[Association]:
+    ranges = [factor for factor in factors if isinstance(factor, Range) and len(factor.targets) > 1]
+    ranges = [factor for factor in ranges if all(variable in samples for variable in factor.variables)]
+    return list(map(Association.of, ranges, posterior.associations(ranges)))
+
+
+@dataclass
+class _Tally:
+    seconds: dict[str, list[float]] = field(default_factory=lambda: {"update": [], "sampling": [], "training": []})
+    posterior_seconds: float = 0.0
+    events: Counter[str] = field(default_factory=Counter)
+    warnings: list[str] = field(default_factory=list)
+
+    def add_update(self, posterior: Posterior, seconds: float) -> None:
+        for part, spent in {"update": seconds, **posterior.seconds}.items():
+            self.seconds[part].append(spent)
+        self.events.update(event.kind for event in posterior.events)
+
+    def add_warnings(self, warnings: list[str]) -> list[str]:
+        self.warnings += warnings
+        return warnings
+
+    def sample(self, posterior: Posterior, count: int, seed: int) -> Samples:
+        began = time.perf_counter()
+        samples = posterior.sample(count, seed=seed) if posterior.recent else {}
+        self.posterior_seconds += time.perf_counter() - began
+        return samples
+
+    def report(self) -> dict[str, Any]:
+        return {
+            **{f"{part}_seconds": spent for part, spent in self.seconds.items()},
+            "posterior_seconds": self.posterior_seconds,
+            "events": dict(self.events),
+            "warning_count": len(self.warnings),
+            "warnings": self.warnings[:_REPORTED_WARNINGS],
+        }
+
+
+class _GraphFeed:
+    """A graph's factors go straight to the solver."""
+
+    def __init__(self, graph: Graph, settings: Settings) -> None:
+        self.graph, self.factors, self.solver = graph, graph.factors, Solver(settings)
+        self.stamps = {pose: graph.stamps.get(pose, float(at)) for at, pose in enumerate(graph.poses)}
+        self._trajectory, self._warnings = Trajectory(), list(self._first_warnings())
+
+    def updates(self, poses_per_update: int) -> Iterator[tuple[Posterior, float]]:
+        steps = list(self.graph.steps(poses_per_update))
+        for count, factors in enumerate(steps, 1):
+            posterior = self.solver.update(factors)
+            if self.solver.settings.solver.lag_poses and posterior.recent:
+                self._trajectory.refresh(posterior)
+            yield posterior, count / len(steps)
+        if waiting := self.solver.waiting:
+            first = ", ".join(waiting[0].variables)
+            self._warnings.append(f"{len(waiting)} factors could not be placed, the first of them on {first}")
+
+    def drain_warnings(self) -> list[str]:
+        warnings, self._warnings = self._warnings, []
+        return warnings
+
+    def path(self) -> dict[Pose, Array]:
+        return self._trajectory.poses
+
+    def export_map(self, path: Path) -> None:
+        pass
+
+    def report(self) -> dict[str, Any]:
+        unplaced = len(self.solver.waiting)
+        return {
+            "device": self.solver.device,
+            "counts": {"factors": len(self.factors), "factors_used": len(self.factors) - unplaced},
+            "dropped": {"unplaced_factor": unplaced} if unplaced else {},
+        }
+
+    def _first_warnings(self) -> Iterator[str]:
+        graph = self.graph
+        for prior in graph.gauge_priors:
+            if len(graph.gauge_priors) == 1 and all(len(factor.variables) > 1 for factor in graph.factors):
+                yield f"the graph has no prior, so {prior.variable} is put at the origin"
+            else:
+                yield f"nothing ties {prior.variable} to a prior, so its part of the graph has a frame of its own"
+        if unused := sorted(graph.truth.keys() - set(graph.variables)):
+            yield f"{len(unused)} variables are in no factor and get no samples, such as {unused[0]}"
+
+
+class _LogFeed:
+    """A log's readings go through the node's own front end."""
+
+    def __init__(self, log: Log, settings: Settings) -> None:
+        self.log, self.mapper = log, Mapper(settings)
+        self.factors: list[Factor] = []
+        self.stamps: dict[Pose, float] = {}
+        self._warnings = list(log.warnings)
+
+    def updates(self, poses_per_update: int) -> Iterator[tuple[Posterior, float]]:
+        readings = self.log.readings()
+        odometry = [reading for reading in readings if isinstance(reading, OdometryReading)]
+        ranges = [reading for reading in readings if isinstance(reading, RangeReading)]
+        for estimate in self.mapper.replay(odometry, ranges, poses_per_update):
+            self.factors += [used.factor for used in estimate.ranges]
+            self.stamps = dict(estimate.stamps)
+            yield estimate.posterior, self.mapper.counts().odometry / len(odometry)
+
+    def drain_warnings(self) -> list[str]:
+        warnings, self._warnings = self._warnings, []
+        return warnings + self.mapper.drain_warnings()
+
+    def path(self) -> dict[Pose, Array]:
+        stamps, poses = self.mapper.estimate.path if self.mapper.estimate else ((), ())
+        at_stamp = dict(zip(stamps, poses, strict=True))
+        return {pose: at_stamp[stamp] for pose, stamp in self.stamps.items() if stamp in at_stamp}
+
+    def export_map(self, path: Path) -> None:
+        self.mapper.export_map(path)
+
+    def report(self) -> dict[str, Any]:
+        counts, estimate = asdict(self.mapper.counts()), self.mapper.estimate
+        dropped = self.log.dropped | counts.pop("dropped")
+        if unread := len(self.log.odometry) + len(self.log.ranges) - counts["odometry"] - counts["ranges"]:
+            dropped["after_clock_went_back"] = unread
+        return {
+            "device": self.mapper.device,
+            "topics": self.log.topics,
+            "counts": counts,
+            "dropped": dropped,
+            "calibration": estimate.calibration if estimate else {},
+        }
