@@ -21,6 +21,7 @@ from nfisam_ros.inference.trajectory import Trajectory
 from nfisam_ros.io.graphs import Graph
 from nfisam_ros.io.logs import Log
 from nfisam_ros.io.results import Association, Run
+from nfisam_ros.mapper import Mapper
 from nfisam_ros.settings import Settings
 
 POSES_PER_UPDATE = 5

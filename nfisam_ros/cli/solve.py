@@ -4,7 +4,7 @@ Ground truth in or beside the input is used for the printed error and the pictur
 """
 
 import argparse
-import sys
+from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from nfisam_ros.io.results import Run
     from nfisam_ros.settings import Settings
 
-_SHOWN_WARNINGS = 20
 _MOST_SAMPLES = 100_000
 
 
@@ -62,40 +61,24 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _solve_with_progress(source: "Graph | Log", settings: "Settings", args: argparse.Namespace, folder: Path) -> "Run":
-    from tqdm import tqdm
-
+    from nfisam_ros.cli.progress import Progress
     from nfisam_ros.io.results import BEACON_MAP, write_step
     from nfisam_ros.offline import Step, solve
 
-    shown: list[str] = []
-    layout = "solving {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-    # Redirected to a file, a bar that redraws often is only clutter.
-    with tqdm(total=1000, bar_format=layout, mininterval=0.1 if sys.stderr.isatty() else 10, leave=False) as bar:
+    def on_step(step: Step) -> None:
+        if step.samples is not None:
+            write_step(folder, step.index, step.samples)
+        progress.advance_to(step.done)
+        progress.warn(step.warnings)
 
-        def show(warnings: list[str]) -> None:
-            for warning in warnings[: _SHOWN_WARNINGS - len(shown)]:
-                bar.write(f"warning: {warning}", file=sys.stderr)
-                shown.append(warning)
-
-        def on_step(step: Step) -> None:
-            if step.samples is not None:
-                write_step(folder, step.index, step.samples)
-            show(step.warnings)
-            bar.update(max(round(1000 * step.done) - bar.n, 0))
-
+    outputs = {"sample_count": args.samples, "sample_steps": args.save_steps, "map_file": folder / BEACON_MAP}
+    with closing(Progress()) as progress:
         try:
-            result = solve(
-                source,
-                settings,
-                args.step,
-                on_step,
-                sample_count=args.samples,
-                sample_steps=args.save_steps,
-                map_file=folder / BEACON_MAP,
-            )
+            result = solve(source, settings, args.step, on_step, **outputs)
         except InputError as error:
             raise InputError(f"solving {args.input}: {error}") from None
-        show(result.report["warnings"][len(shown) :])
+        progress.advance_to(1.0)
+        progress.warn(result.report["warnings"][progress.warnings :])
     return result
 
 
@@ -136,8 +119,6 @@ def _summary(result: "Run", out: Path) -> list[str]:
         if report[key]:
             lines.append(f"{label}: {', '.join(f'{count} {cause}' for cause, count in report[key].items())}")
     lines += [f"Inferred {name}: {value:.4f}" for name, value in report.get("calibration", {}).items()]
-    if report["warning_count"] > _SHOWN_WARNINGS:
-        lines.append(f"{report['warning_count'] - _SHOWN_WARNINGS} more warnings were not shown: see report.json.")
     if "aligned_rmse" in report:
         lines.append(f"Aligned RMSE: {report['aligned_rmse']:.3f} m ({report['rmse']:.3f} m without alignment)")
     return [*lines, f"Results are in {out}"]
