@@ -4,6 +4,7 @@ import re
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -88,26 +89,40 @@ class Trainer:
         self.seconds += time.perf_counter() - began
         return flow
 
-    def fit_as_published(self, values: Array, context: Array) -> TriangularFlow:
-        """Standardise, then full-batch Adam on nflows' spline until the loss has settled to 1 %."""
-        began = time.perf_counter()
-        (mean, spread), (context_mean, context_spread) = ((a.mean(0), a.std(0) + 1e-14) for a in (values, context))
-        descent = self._descent((values - mean) / spread, (context - context_mean) / context_spread, published=True)
+    def fit_as_published(self, *blocks: Array) -> list[TriangularFlow]:
+        """Standardise, then full-batch Adam on nflows' spline until the loss has settled to 1 %.
+
+        One flow is fitted to all the blocks of columns. With the first block fixed at zero, it is returned as a
+        flow for each later block, given the ones between.
+        """
+        began, values = time.perf_counter(), np.hstack(blocks)
+        mean, spread = values.mean(0), values.std(0) + 1e-14
+        descent = self._descent((values - mean) / spread, values[:, :0], published=True)
         weights, previous = descent.snapshot(), np.inf
         for done in range(0, self.settings.max_iterations, _ROUND):
-            steps = min(_ROUND, self.settings.max_iterations - done)
-            loss = float(
-                torch.stack([descent.step(slice(None), self.settings.learning_rate) for _ in range(steps)]).mean()
-            )
+            steps = range(min(_ROUND, self.settings.max_iterations - done))
+            loss = float(torch.stack([descent.step(slice(None), self.settings.learning_rate) for _ in steps]).mean())
             if not np.isfinite(loss):
                 break
             weights = descent.snapshot()
-            if abs(loss - previous) < 0.01 * abs(previous):
+            if abs(loss - previous) < 0.01 * max(abs(loss), 1.0):  # A loss near zero would never settle to 1 %.
                 break
             previous = loss
+        edges, flows = np.cumsum([block.shape[1] for block in blocks]), []
+        fixed = slice(edges[0])
+        for start, end in pairwise(edges):
+            own, given = slice(start, end), slice(edges[0], start)
+            first, first_bias, *others = (weight[own] for weight in weights)
+            first_bias = first_bias - ((mean / spread)[fixed] @ first[:, fixed])[:, None]
+            no_gain, splines = (
+                np.zeros((end - start, start - edges[0])),
+                (first[:, edges[0] : end], first_bias, *others),
+            )
+            flows.append(
+                TriangularFlow(mean[own], np.diag(spread[own]), mean[given], spread[given], no_gain, (), splines)
+            )
         self.seconds += time.perf_counter() - began
-        no_gain = np.zeros((len(mean), len(context_mean)))
-        return TriangularFlow(mean, np.diag(spread), context_mean, context_spread, no_gain, (), weights)
+        return flows
 
     def _descent(self, values: Array, context: Array, published: bool) -> Descent:
         weights = autoregressive.identity_weights(

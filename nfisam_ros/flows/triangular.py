@@ -1,6 +1,6 @@
 """A triangular flow from values, given a context, to standard normal noise."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -39,21 +39,6 @@ class TriangularFlow:
         for warp in reversed(self.warps):
             values = warp.inverse(torch.tensor(values)).numpy()
         return np.asarray(values)
-
-    def observing(self, observed: Array) -> "TriangularFlow":
-        """This flow with the first columns of its context fixed for good."""
-        fixed, free = slice(len(observed)), slice(len(observed), None)
-        apart = observed - self.context_mean[fixed]
-        first, first_bias, *others = self.spline_weights
-        first_bias = first_bias + ((apart / self.context_spread[fixed]) @ first[:, fixed])[:, None]
-        return replace(
-            self,
-            mean=self.mean + self.gain[:, fixed] @ apart,
-            context_mean=self.context_mean[free],
-            context_spread=self.context_spread[free],
-            gain=self.gain[:, free],
-            spline_weights=(first[:, free], first_bias, *others),
-        )
 
     def to_noise(self, values: Tensor, context: Tensor) -> tuple[Tensor, Tensor]:
         """The noise and the log-determinant of the map to it."""

@@ -37,7 +37,7 @@ class Jumps:
         self.root.particles = self.root.particles.holding(self.root.particles.array.copy())
         for beacon in self.open_beacons:
             self._move_beacon(beacon)
-        for pose in self.root.in_order(self.root.adrift):
+        for pose in self.root.in_order(self.root.adrift.intersection(self.particles)):
             self._swing_trajectory(pose)
         if self.open_beacons:
             for scalar in self.particles:

@@ -12,6 +12,8 @@ from nfisam_ros.graph.variables import Array
 
 _NEIGHBOURS = 12
 _PROBES = 300
+_WIDEST_GAP = 4.0
+"""In standard deviations of the whole cloud."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +37,7 @@ def find_modes(samples: Array) -> list[Mode]:
     features = centred[:, :2] / metres
     if samples.shape[1] == 3:
         heading = np.column_stack([np.cos(centred[:, 2]), np.sin(centred[:, 2])])
-        features = np.hstack([features, heading / max(centred[:, 2].std(), 0.1)])
+        features = np.hstack([features, 1.5 * heading / max(centred[:, 2].std(), 0.1)])
     labels = _link_neighbours(features)
     modes = []
     for label in np.unique(labels):
@@ -59,6 +61,6 @@ def _link_neighbours(features: Array) -> Array:
     probes = features[np.random.default_rng(0).permutation(len(features))[:_PROBES]]
     tree, count = cKDTree(probes), len(probes)
     distances, neighbours = tree.query(probes, list(range(1, min(_NEIGHBOURS, count) + 1)))
-    starts, ends = np.nonzero(distances < 3.0)
+    starts, ends = np.nonzero(distances < _WIDEST_GAP)
     links = coo_matrix((np.ones(len(starts)), (starts, neighbours[starts, ends])), shape=(count, count))
     return np.asarray(connected_components(links, directed=False)[1][tree.query(features)[1]])

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from nfisam_ros.flows.training import Trainer
-from nfisam_ros.flows.triangular import TriangularFlow
 from nfisam_ros.graph import se2
 from nfisam_ros.graph.factors import Factor, Prior
 from nfisam_ros.graph.tree import Clique, eliminate, paths_to
@@ -55,17 +54,13 @@ class PaperUpdate:
         samples, measurements, references = self._simulate(factors, [*separator, *frontals])
         chart = star_chart(samples, (), (), self.root.pivot)
         local, size = chart.to_local(samples.array)[FIRST_ROW:].T, sum(variable.dim for variable in separator)
-
-        def fit(values: Array, given: Array) -> TriangularFlow:
-            flow = self.trainer.fit_as_published(values, np.hstack([measurements, given]))
-            return flow.observing(np.zeros(measurements.shape[1]))
-
+        marginal, given_separator = self.trainer.fit_as_published(measurements, local[:, :size], local[:, size:])
         message: Factor | None = None
         if separator:
-            message = FlowMessage(chart.restricted(len(separator)), fit(local[:, :size], local[:, :0]), False)
+            message = FlowMessage(chart.restricted(len(separator)), marginal, False)
             if divisors := tuple(prior for prior in references if prior.variable in separator):
                 message = Quotient(message, divisors)
-        conditional = Conditional(chart, len(separator), fit(local[:, size:], local[:, :size]))
+        conditional = Conditional(chart, len(separator), given_separator)
         children = tuple(child for child in self.root.children if child.message in factors)
         return Clique(tuple(frontals), tuple(separator), tuple(factors), children, (conditional,), message)
 

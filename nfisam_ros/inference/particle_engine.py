@@ -88,7 +88,7 @@ class ParticleUpdate:
                 message = f"{recovery.name_of(factor)} is {sigmas:.0f} sigmas off and is taken for an outlier"
                 self.events.append(Event("unexplained", message))
                 factor = recovery.softened(factor, self.root)
-            self.misfits.record(factor, sigmas < recovery.EXPLAINED_SIGMAS)
+            self.misfits.record(factor, sigmas < recovery.EXPLAINED_SIGMAS, not self._repairing)
         return factor
 
     def _repair(self) -> None:

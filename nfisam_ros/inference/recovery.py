@@ -72,16 +72,20 @@ class Misfits:
     """The latest ranges, oldest first, and whether some particle explained each."""
 
     history: list[tuple[Range, bool]] = field(default_factory=list)
+    outcomes: list[bool] = field(default_factory=list)
+    """The same on arrival. A repair does not erase these."""
 
-    def record(self, factor: Range, explained: bool) -> None:
+    def record(self, factor: Range, explained: bool, is_new: bool) -> None:
         self.history = [*self.history[1 - _REMEMBERED :], (factor, explained)]
+        if is_new:
+            self.outcomes = [*self.outcomes[1 - _REMEMBERED :], explained]
 
     def forget(self, factors: list[Factor]) -> None:
         self.history = [entry for entry in self.history if entry[0] not in factors]
 
     @property
     def explained_share(self) -> float:
-        return float(np.mean([explained for _, explained in self.history])) if self.history else 1.0
+        return float(np.mean(self.outcomes)) if self.outcomes else 1.0
 
     def streaks(self) -> dict[tuple[Variable, ...], list[Range]]:
         """The unexplained ranges to each set of targets since its last explained one."""

@@ -11,10 +11,12 @@ from nfisam_ros.inference.density import Density
 from nfisam_ros.inference.hamiltonian import Hamiltonian
 from nfisam_ros.inference.jumps import Jumps, LogDensity
 from nfisam_ros.inference.root import Root
+from nfisam_ros.inference.shapes import committed_beacons
 
-_STAGE_SHARE = 0.5
-"""The effective sample size that a stage of tempering leaves."""
-_LEAST_SHARE = 0.4
+_CAREFUL_SHARE = 0.4
+"""The effective sample size below which the particles are moved, while modes are at stake."""
+_BRISK_SHARE = 0.15
+"""The same for a single mode, which one move restores."""
 _MOST_STAGES = 60
 _CONFLICT_NATS = 60.0
 """Evidence this far below the factors' best fit means that they contradict the posterior."""
@@ -36,9 +38,11 @@ def weigh_in(root: Root, fresh: Sequence[Factor], rng: Generator) -> bool:
     """Multiply the root by factors on its variables. False, with the root unchanged, if it cannot explain them."""
     before = root.particles, root.log_weights
     likelihood, power, log_evidence, peak = Density(fresh, root.particles.rows), 0.0, 0.0, -np.inf
+    committed = committed_beacons(root)
+    share = _CAREFUL_SHARE if root.adrift or not committed or len(committed) < len(root.beacons) else _BRISK_SHARE
     for _ in range(_MOST_STAGES):
         fit = np.nan_to_num(likelihood(root.particles.array), nan=-1e300, posinf=-1e300, neginf=-1e300)
-        step, peak = _next_step(root.log_weights, fit - fit.max(), 1 - power), max(peak, fit.max())
+        step, peak = _next_step(root.log_weights, fit - fit.max(), 1 - power, share), max(peak, fit.max())
         weighted = root.log_weights + step * (fit - fit.max())
         log_evidence += step * fit.max() + _log_total(weighted) - _log_total(root.log_weights)
         root.log_weights, power = weighted, 1.0 if step == 1 - power else power + step
@@ -88,11 +92,11 @@ def _log_total(log_weights: Array) -> float:
     return float(peak + np.log(np.exp(log_weights - peak).sum()))
 
 
-def _next_step(log_weights: Array, fit: Array, remaining: float) -> float:
+def _next_step(log_weights: Array, fit: Array, remaining: float, share: float) -> float:
     """The largest power of the likelihood that keeps enough of the particles, by bisection on its logarithm."""
-    if effective_share(log_weights + remaining * fit) >= _LEAST_SHARE:
+    if effective_share(log_weights + remaining * fit) >= share:
         return remaining
-    wanted = min(_STAGE_SHARE, 0.85 * effective_share(log_weights))
+    wanted = min(share + 0.1, 0.85 * effective_share(log_weights))
     low, high = -40.0, 0.0
     for _ in range(9):
         middle = (low + high) / 2

@@ -1,0 +1,114 @@
+"""The spline against nflows and autograd, flows against known densities, and where training runs."""
+
+import numpy as np
+import pytest
+import torch
+from nflows.transforms.splines import unconstrained_rational_quadratic_spline
+from scipy.stats import multivariate_normal, norm
+
+from nfisam_ros.flows import autoregressive, spline
+from nfisam_ros.flows.training import Descent, Trainer, resolve_device
+from nfisam_ros.settings.solver import FlowSettings
+
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
+
+
+def trainer(device="cpu", **settings):
+    return Trainer(FlowSettings(**settings), device, np.random.default_rng(0))
+
+
+def random_spline(scale=1.0, dtype=torch.float64):
+    rng = np.random.default_rng(0)
+    return torch.tensor(rng.uniform(-7, 7, 4000), dtype=dtype), torch.tensor(
+        rng.normal(0, scale, (4000, 26)), dtype=dtype
+    )
+
+
+@pytest.mark.parametrize("inverse", [False, True])
+def test_the_spline_is_nflows_spline(inverse):
+    x, parameters = random_spline()
+    expected, log_slope = unconstrained_rational_quadratic_spline(
+        x, *spline.split_parameters(parameters), inverse=inverse, tails="linear", tail_bound=spline.BOUND
+    )
+    if inverse:
+        torch.testing.assert_close(spline.inverse(x, spline.knots_of(parameters)), expected)
+    else:
+        torch.testing.assert_close(spline.forward(x, spline.knots_of(parameters)), (expected, log_slope))
+
+
+def test_the_splines_slope_is_autograds():
+    x, parameters = random_spline()
+    y, log_slope = spline.forward(x.requires_grad_(), spline.knots_of(parameters))
+    torch.testing.assert_close(torch.autograd.grad(y.sum(), x)[0].log(), log_slope)
+
+
+def test_the_inverse_is_finite_for_extreme_knots_in_single_precision():
+    y, parameters = random_spline(scale=30, dtype=torch.float32)
+    knots = spline.knots_of(parameters)
+    for values in (y, *knots.y.T, y * 1e20):
+        assert spline.inverse(values, knots).isfinite().all()
+
+
+@pytest.fixture(scope="module")
+def ring_and_modes():
+    """A ring, and a third column with two narrow modes."""
+    rng = np.random.default_rng(0)
+    ring = rng.normal(20, 0.2, 3000) * np.exp(2j * np.pi * rng.random(3000)) + 5
+    values = np.column_stack([ring.real, ring.imag, rng.normal(np.where(rng.random(3000) < 0.3, -9, 9), 0.05)])
+    radius = np.abs(ring - 5)
+    modes = 0.3 * norm.pdf(values[:, 2], -9, 0.05) + 0.7 * norm.pdf(values[:, 2], 9, 0.05)
+    exact = norm.logpdf(radius, 20, 0.2) - np.log(2 * np.pi * radius) + np.log(modes)
+    return trainer().fit(values[:2000], values[:2000, :0], planes=[0]), values[2000:], exact[2000:]
+
+
+def test_a_flow_learns_a_ring_and_narrow_modes(ring_and_modes):
+    flow, held_out, exact = ring_and_modes
+    assert -0.02 < (exact - flow.log_density(held_out)).mean() < 0.1
+
+
+def test_a_flow_is_triangular_and_invertible_with_autograds_determinant(ring_and_modes):
+    flow, held_out, _ = ring_and_modes
+    values, none = torch.tensor(held_out[:5]), torch.zeros(5, 0, dtype=torch.float64)
+    noise, log_det = flow.to_noise(values, none)
+    np.testing.assert_allclose(flow.from_noise(noise.numpy(), none.numpy()), values, atol=1e-6)
+    jacobians = torch.autograd.functional.jacobian(lambda x: flow.to_noise(x, none)[0].sum(0), values).transpose(0, 1)
+    torch.testing.assert_close(jacobians.slogdet()[1], log_det)
+    assert not jacobians[:, :2, 2].any()
+
+
+def test_gaussian_samples_need_no_training():
+    covariance = np.array([[4, 1.9, 0], [1.9, 1, 0.01], [0, 0.01, 0.01]])
+    samples = np.random.default_rng(0).multivariate_normal([1, 2, 3], covariance, 4000)
+    flow = trainer().fit(samples[:, 1:], samples[:, :1])
+    exact = multivariate_normal([1, 2, 3], covariance).logpdf(samples) - norm.logpdf(samples[:, 0], 1, 2)
+    assert not flow.spline_weights
+    assert np.abs(flow.log_density(samples[:, 1:], samples[:, :1]) - exact).mean() < 0.05
+
+
+def parabola_error(device):
+    rng = np.random.default_rng(0)
+    context = rng.normal(size=(3000, 1))
+    values = rng.normal(context**2, 0.2)
+    flow = trainer(device).fit(values[:2000], context[:2000])
+    exact = norm.logpdf(values, context**2, 0.2)[2000:, 0]
+    return np.median(exact - flow.log_density(values[2000:], context[2000:]))
+
+
+def test_splines_learn_a_nonlinear_conditional():
+    assert abs(parabola_error("cpu")) < 0.1
+
+
+@needs_cuda
+def test_training_on_cuda():
+    assert resolve_device("auto") == "cuda"
+    assert abs(parabola_error("cuda")) < 0.1
+
+
+def test_training_keeps_every_tensor_on_its_device():
+    """An operation that mixes meta tensors with CPU ones raises, as it would with CUDA."""
+    rng = np.random.default_rng(0)
+    weights = autoregressive.identity_weights(3, 2, 9, 8, True, rng)
+    descent = Descent(weights, rng.normal(size=(50, 3)), rng.normal(size=(50, 2)), "meta", autoregressive.own_spline)
+    assert descent.step(slice(10, 40), 0.01).is_meta
+    assert all(weight.is_meta and weight.grad.is_meta for weight in descent.weights)
+    assert all(state["exp_avg"].is_meta for state in descent.optimizer.state.values())

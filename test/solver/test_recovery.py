@@ -1,0 +1,77 @@
+"""Measurements that no particle explains are reported and survived."""
+
+import numpy as np
+import pytest
+from solver_support import ODOMETRY, circle, drive, make_solver, pose, run
+
+from nfisam_ros import Beacon, NullHypothesis, Range, RelativePose
+from nfisam_ros.graph import se2
+
+BEACONS = {"L0": (20, 5), "L1": (-8, 14), "L2": (3, -16)}
+ROBUST = pytest.mark.parametrize("outliers", [(), (NullHypothesis(0.05, 30),)], ids=["gaussian", "robust"])
+
+
+def position_error(solver, variable, place):
+    return np.hypot(*(solver.posterior.marginal(variable).mean(0)[:2] - place[:2]))
+
+
+def test_a_clean_run_reports_nothing():
+    solver = make_solver()
+    assert run(solver, drive(circle(60), BEACONS, seed=0)[0]) == []
+    assert solver.posterior.range_fit > 0.97
+
+
+def test_a_wild_range_is_reported_and_moves_nothing():
+    steps, truth = drive(circle(40), BEACONS, seed=1)
+    steps[30].append(Range(pose(30), Beacon("L0"), 4500, 0.3))
+    solver = make_solver()
+    (event,) = run(solver, steps)
+    assert event.kind == "unexplained"
+    assert "X30, L0" in event.message
+    assert position_error(solver, "X40", truth[40]) < 0.3
+
+
+def test_a_false_loop_closure_is_reported_and_left_out():
+    steps, truth = drive(circle(30), BEACONS, seed=1)
+    steps[28].append(RelativePose(pose(3), pose(28), [50, 50, 2], ODOMETRY))
+    solver = make_solver()
+    (event,) = run(solver, steps)
+    assert "RelativePose on X3, X28" in event.message
+    assert position_error(solver, "X30", truth[30]) < 0.3
+
+
+@ROBUST
+@pytest.mark.parametrize("poses_per_update", [1, 5])
+def test_a_kidnapped_robot_finds_itself_again(outliers, poses_per_update):
+    steps, truth = drive([*circle(40), [9, -7, 2.0], *circle(30)], BEACONS, seed=2, outliers=outliers)
+    steps[41][0] = RelativePose(pose(40), pose(41), [2, 0, 0.25], ODOMETRY)
+    solver = make_solver()
+    kinds = [event.kind for event in run(solver, steps, poses_per_update)]
+    assert kinds.count("relocalized") == 1
+    assert "beacon_restarted" not in kinds
+    assert np.abs(se2.between(truth[-1], solver.posterior.modes("X71")[0].mean)).max() < 0.4
+    assert all(position_error(solver, name, place) < 0.4 for name, place in BEACONS.items())
+
+
+@ROBUST
+def test_a_moved_beacon_is_mapped_again(outliers):
+    beacons = BEACONS | {"L3": lambda index: (12, 22) if index < 40 else (-25, -20)}
+    steps, truth = drive(circle(90), beacons, seed=3, outliers=outliers)
+    solver = make_solver()
+    kinds = [event.kind for event in run(solver, steps)]
+    assert kinds.count("beacon_restarted") == 1
+    assert "relocalized" not in kinds
+    assert position_error(solver, "L3", (-25, -20)) < 0.5
+    means = np.array([solver.posterior.marginal(pose(index)).mean(0) for index in (10, 35, 60, 90)])
+    assert np.abs(means - truth[[10, 35, 60, 90]])[:, :2].max() < 0.3
+
+
+def test_ranges_of_pure_noise_leave_finite_samples():
+    steps, _ = drive(circle(25), {})
+    rng = np.random.default_rng(0)
+    for index, step in enumerate(steps):
+        step += [Range(pose(index), Beacon(name), rng.uniform(0, 100), 0.05) for name in ("L0", "L1")]
+    solver = make_solver(particles=300)
+    assert len(run(solver, steps)) > 20
+    assert all(np.isfinite(values).all() for values in solver.posterior.sample().values())
+    assert solver.posterior.range_fit < 0.5
