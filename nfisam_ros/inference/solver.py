@@ -1,7 +1,7 @@
 """The incremental solver: factors in, a posterior out."""
 
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -132,6 +132,8 @@ class Solver:
         for factor in [*state.waiting, *factors]:
             if not isinstance(factor, Factor):
                 raise InputError(f"expected a Factor, but got {factor!r}")
+            if not isinstance(factor, Hashable):
+                raise InputError(f"{type(factor).__name__} must be hashable: declare it with @dataclass(eq=False)")
             for variable in factor.variables:
                 require_kind(variable, kinds.get(variable, Variable))
                 kinds[variable] = type(variable)

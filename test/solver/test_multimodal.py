@@ -66,7 +66,7 @@ def test_a_straight_drive_gives_two_equal_mirror_modes_and_a_turn_picks_one():
 
 
 def test_a_multimodal_message_crosses_several_trained_flows():
-    """A prior tilts the two mirror images to 3 : 1. They are heard only before the first flow, so only flows carry them."""
+    """A prior tilts the two mirror images to 3 : 1. After the first flow, only flows carry them."""
     tilt = Prior(L0, [6, np.log(3) * 400 / 16], 400 * np.eye(2))
     steps, _ = drive([[2, 0, 0]] * 7, {"L0": (6, 8), "L1": (9, -12)})
     steps[0].append(tilt)

@@ -54,7 +54,7 @@ def test_a_damaged_state_is_refused(damage):
         Solver.restore(solver.settings, solver.state() | damage)
 
 
-@dataclass
+@dataclass(eq=False)
 class Broken(Factor):
     pose: Pose
 
