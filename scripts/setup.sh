@@ -59,23 +59,22 @@ END
 }
 
 build_messages() {
-  local packages=(.)
-  rm -rf .dev/build .dev/install
-  if [[ -z ${ROS_DISTRO:-} ]]; then
-    write_tf2_msgs .dev/tf2_msgs
-    packages+=(.dev/tf2_msgs)
-  fi
+  rm -rf .dev/{src,build,install}
+  # From a copy, since CMake refuses NumPy's headers inside the source folder. The code stays out: it runs from here.
+  mkdir -p .dev/src/nfisam_ros/{nfisam_ros,config,launch}
+  cp -r CMakeLists.txt package.xml msg scripts .dev/src/nfisam_ros
+  [[ -n ${ROS_DISTRO:-} ]] || write_tf2_msgs .dev/src/tf2_msgs
   (
     set +u
-    . scripts/env.sh
     # A sourced ROS generates messages with its own Python.
-    [[ -z $ROS_DISTRO ]] || deactivate
-    colcon --log-base .dev/log build --paths "${packages[@]}" --build-base .dev/build --install-base .dev/install \
-      --merge-install --cmake-args -DBUILD_TESTING=OFF -Wno-dev --no-warn-unused-cli
+    [[ -n $ROS_DISTRO ]] || . scripts/env.sh
+    cd .dev
+    colcon --log-level error build --merge-install --cmake-args -DBUILD_TESTING=OFF
   )
-  # Only the messages stay, so that a stale copy never stands in for a deleted module.
-  find .dev/install -path '*-packages/nfisam_ros/*' -name '*.py' -not -path '*/nfisam_ros/msg/*' -delete
-  find .dev/install -type d -empty -delete
+  for folder in config launch; do
+    rmdir .dev/install/share/nfisam_ros/$folder
+    ln -s "$PWD/$folder" .dev/install/share/nfisam_ros/$folder
+  done
 }
 
 step install_packages .venv/installed requirements.txt scripts/requirements-*.txt

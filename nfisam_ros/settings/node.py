@@ -17,7 +17,9 @@ class NodeSettings:
         0.5, "Least seconds between two paths, marker arrays or beacon lists.", minimum=0.0, maximum=3600.0, live=True
     )
     cloud_points: int = setting(500, "Most samples shown in one cloud.", minimum=1, maximum=100_000, live=True)
-    checkpoint: str = setting("", "File to resume from and to save to. Empty starts afresh and saves only on request.")
+    checkpoint: str = setting(
+        "", "File to resume from and save to. Empty starts afresh, and saves to $ROS_HOME/nfisam."
+    )
     checkpoint_period: float = setting(
         30.0, "Seconds between checkpoints. 0 turns the timer off.", minimum=0.0, maximum=86_400.0, live=True
     )

@@ -1,0 +1,164 @@
+"""Plays a shift through the real node as fast as it takes it, with outliers, dropouts, standstills and kill -9s.
+
+It passes if, from the second hour to the last, memory and latency grow by under 10 %, and no hour's error is more
+than twice the first hour's. The kills fall in the first hour and late in the last, so that no restart hides a leak.
+"""
+
+import argparse
+import math
+import signal
+import sys
+import tempfile
+import time
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+import psutil
+from rig import Rig, loopback_ros
+
+from nfisam_ros.evaluation.metrics import path_error
+from nfisam_ros.evaluation.simulator import WORLDS, Tick
+from nfisam_ros.graph import se2
+
+WORLD = replace(
+    WORLDS["demo"],
+    path="plaza",
+    columns=41,
+    rows=31,
+    beacons=6,
+    clearance=0.0,
+    outliers=0.05,
+    odometry_rate=4.0,
+    range_rate=2.0,
+    stop_every=450,
+    stop_seconds=60.0,
+)
+_RANGE_DROPOUT, _ODOMETRY_DROPOUT = (420.0, 30.0), (330.0, 2.0)
+"""Every so many seconds, for so many."""
+_LEAD_TICKS, _LEAD_METRES = 20, 40.0
+"""How far the player may run ahead of the published pose, and of the solved path."""
+
+
+@dataclass
+class Hour:
+    error: float = math.nan
+    megabytes: float = 0.0
+    latencies: list[float] = field(default_factory=list)
+    """The node's own median, once a second, of the time from a range's arrival to the published estimate."""
+    path_bytes: int = 0
+    kills: int = 0
+    wall_seconds: float = 0.0
+
+    @property
+    def latency(self) -> float:
+        return float(np.median(self.latencies)) if self.latencies else math.nan
+
+
+class Shift:
+    def __init__(self, rig: Rig) -> None:
+        self.rig, self._ticks = rig, WORLD.drive()
+        self._odometry_origin = np.zeros(3)
+        self._unsolved: deque[float] = deque()
+        """The stamp of each tick in motion that the path has not reached."""
+        self._unanswered: deque[float] = deque(maxlen=_LEAD_TICKS)
+        self._last: Tick | None = None
+        self._reports = self._kills = 0
+
+    def play_hour(self, ticks: int, kills_at: set[int]) -> Hour:
+        hour, truth, began = Hour(kills=len(kills_at)), [], time.monotonic()
+        for index, tick in enumerate(islice(self._ticks, ticks)):
+            if index in kills_at:
+                self._crash(tick)
+            self._send(tick)
+            truth.append([tick.odometry.stamp, *tick.truth[:2]])
+            if self.rig.reports > self._reports:
+                self._take_note(hour)
+        self.rig.next_report()
+        self._take_note(hour)
+        hour.error = path_error(*self.rig.path(), np.array(truth))
+        hour.path_bytes, hour.wall_seconds = len(self.rig.received["nfisam/path"][-1]), time.monotonic() - began
+        return hour
+
+    def _send(self, tick: Tick) -> None:
+        rig, stamp = self.rig, tick.odometry.stamp
+        if not _is_out(stamp, *_RANGE_DROPOUT):
+            for reading in tick.ranges:
+                rig.send(reading)
+        if not _is_out(stamp, *_ODOMETRY_DROPOUT):
+            rig.send(replace(tick.odometry, pose=se2.between(self._odometry_origin, tick.odometry.pose)))
+            self._unanswered.append(stamp)
+        if self._last and (tick.truth[:2] != self._last.truth[:2]).any():
+            self._unsolved.append(stamp)
+        self._last = tick
+        rig.wait_for(self._is_keeping_up, "the node to catch up")
+
+    def _is_keeping_up(self) -> bool:
+        while self._unsolved and self._unsolved[0] <= self.rig.stamp("nfisam/path"):
+            self._unsolved.popleft()
+        answered = len(self._unanswered) < _LEAD_TICKS or self.rig.stamp("nfisam/pose") >= self._unanswered[0] - 1e-3
+        return answered and len(self._unsolved) * WORLD.speed / WORLD.odometry_rate < _LEAD_METRES
+
+    def _crash(self, tick: Tick) -> None:
+        """What came after the last checkpoint is lost. Every second time the odometry restarts at zero as well."""
+        self.rig.wait_for((self.rig.folder / "shift.npz").exists, "a first checkpoint")
+        self.rig.stop(signal.SIGKILL)
+        self.rig.start()
+        self._kills += 1
+        if self._kills % 2 == 0:
+            self._odometry_origin = tick.odometry.pose
+        self._unanswered.clear()
+        self._unsolved.clear()
+
+    def _take_note(self, hour: Hour) -> None:
+        assert self.rig.process
+        self._reports = self.rig.reports
+        hour.megabytes = max(hour.megabytes, psutil.Process(self.rig.process.pid).memory_info().rss / 1e6)
+        if latency := self.rig.diagnostic("range_latency_median"):
+            hour.latencies.append(float(latency))
+
+
+def _is_out(stamp: float, period: float, seconds: float) -> bool:
+    return stamp % period < seconds
+
+
+def soak(folder: Path, hours: int, hour_seconds: float, kills: int) -> Iterator[Hour]:
+    parameters = WORLD.parameters() | {"node.checkpoint": str(folder / "shift.npz"), "node.checkpoint_period": 1.0}
+    ticks, rng = round(hour_seconds * WORLD.odometry_rate), np.random.default_rng(0)
+    counts = {0: kills - kills // 2, hours - 1: kills // 2}
+    with Rig(folder, parameters, ["nfisam/pose", "nfisam/path", "nfisam/samples"]) as rig:
+        rig.start()
+        shift = Shift(rig)
+        for index in range(hours):
+            moments = rng.choice(np.arange(ticks // 2, ticks * 9 // 10), counts.get(index, 0), replace=False)
+            yield shift.play_hour(ticks, set(moments))
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--hours", type=int, default=8, choices=range(3, 1000), metavar="N", help="default 8")
+    parser.add_argument("--hour-seconds", type=float, default=3600.0, help="shortens an hour, for a trial")
+    parser.add_argument("--kills", type=int, default=5, help="default 5")
+    parser.add_argument("--out", type=Path, help="keep the node's log and checkpoint in this new folder")
+    args, hours = parser.parse_args(), []
+    print("hour  kills  error, m  peak memory, MB  latency, s  ~/path, kB  wall, s")
+    with loopback_ros(), tempfile.TemporaryDirectory() as folder:
+        for hour in soak(Path(args.out or folder).absolute(), args.hours, args.hour_seconds, args.kills):
+            hours.append(hour)
+            figures = f"{hour.error:9.3f} {hour.megabytes:16.0f} {hour.latency:11.3f} {hour.path_bytes / 1e3:11.0f}"
+            print(f"{len(hours):4} {hour.kills:6} {figures} {hour.wall_seconds:8.0f}", flush=True)
+    ratios = {
+        "memory, last hour over second": (hours[-1].megabytes / hours[1].megabytes, 1.1),
+        "latency, last hour over second": (hours[-1].latency / hours[1].latency, 1.1),
+        "error, worst hour over first": (max(hour.error for hour in hours) / hours[0].error, 2.0),
+    }
+    for name, (ratio, limit) in ratios.items():
+        print(f"{name}: {ratio:.2f} ({'within' if ratio < limit else 'BEYOND'} {limit})")
+    return int(not all(ratio < limit for ratio, limit in ratios.values()))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,39 @@
+# The settings that most robots need, at their defaults. docs/ros.md lists all of them.
+# `nfisam solve --config` reads this file too. For a driver's own message, start from a file in drivers/.
+/**:
+  ros__parameters:
+    device: auto                  # Where flows are trained: auto, cpu, cuda or cuda:N.
+
+    range:
+      sigma: 0.3                  # Metres, where the message gives none. About 0.1 for UWB in line of sight.
+      scale: 1.0                  # Distance = scale * reading + offset. 0.001 for millimetres.
+      offset: 0.0
+      estimate_scale: false       # Infer them along with the map. /diagnostics shows the result.
+      estimate_offset: false
+      outlier_probability: 0.1    # Share of readings that are blocked, reflected or wild.
+
+    odometry:
+      translation_noise: 0.05     # Metres per square root of a metre travelled.
+      rotation_noise: 0.03        # Radians per square root of (metres travelled + radians turned).
+      use_twist_covariance: false # Take the noise from the messages instead.
+
+    sensor:                       # The tag on the robot, in metres: forwards, left, and its height.
+      x: 0.0
+      y: 0.0
+      z: 0.0
+
+    beacons:                      # Leave all this empty to map beacons that are unknown.
+      ids: []                     # For example [A, B, C], with the surveyed ones first.
+      x: []                       # Surveyed positions, for the first ids.
+      y: []
+      z: []                       # Heights: one for all, or one for each id.
+      file: ""                    # Or the *.beacons.csv that an earlier run saved.
+
+    start:
+      pose: []                    # x, y and yaw. Among surveyed beacons, empty means unknown.
+
+    node:
+      map_frame: map
+      publish_tf: true            # From the map to the frame of the odometry.
+      checkpoint: ""              # Name a file, and the node resumes from it after a crash or a restart.
+      checkpoint_period: 30.0     # Seconds.

@@ -1,0 +1,91 @@
+"""Large messages, written from NumPy straight into ROS's wire format (little-endian CDR).
+
+rclpy makes several Python objects for each pose or point, holding the GIL all the while. It also publishes bytes.
+"""
+
+import struct
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from std_msgs.msg import Header
+from visualization_msgs.msg import Marker
+
+from nfisam_ros.graph.variables import Array
+
+_ENCAPSULATION = b"\x00\x01\x00\x00"
+_FORMATS = {"boolean": "?", "int32": "i", "uint32": "I", "float": "f", "double": "d"}
+
+
+def pose_array(header: Header, poses: Array) -> bytes:
+    """A geometry_msgs/PoseArray of (n, 3) planar poses."""
+    writer = _Writer()
+    writer.message(header)
+    writer.sequence(_pose_rows(poses))
+    return writer.finished()
+
+
+def path(header: Header, stamps: Array, poses: Array) -> bytes:
+    """A nav_msgs/Path of (n, 3) planar poses, all in the header's frame."""
+    writer, frame = _Writer(), header.frame_id.encode() + b"\0"
+    writer.message(header)
+    writer.number("I", len(poses))
+    columns = (*np.divmod(np.rint(np.multiply(stamps, 1e6)).astype(np.int64) * 1000, 10**9), _pose_rows(poses))
+    # The first pose may start on any multiple of 4, so its padding can differ from that of the others.
+    for part in (slice(0, 1), slice(1, None)):
+        seconds, nanoseconds, numbers = (column[part] for column in columns)
+        padded = len(frame) + -(len(writer.data) + 12 + len(frame)) % 8
+        rows = np.zeros(len(seconds), f"<i4, <u4, <u4, S{padded}, (7,)<f8")
+        for name, values in enumerate((seconds, nanoseconds, len(frame), frame, numbers)):
+            rows[f"f{name}"] = values
+        writer.data += rows.tobytes()
+    return writer.finished()
+
+
+def marker_array(markers: Sequence[tuple[Marker, Array]]) -> bytes:
+    """A visualization_msgs/MarkerArray, from markers that each have their (n, 2) points beside them."""
+    writer = _Writer()
+    writer.number("I", len(markers))
+    for marker, points in markers:
+        writer.message(marker, points=np.column_stack([points, np.zeros(len(points))]))
+    return writer.finished()
+
+
+def _pose_rows(poses: Array) -> Array:
+    rows = np.zeros((len(poses), 7))
+    rows[:, :2], rows[:, 5], rows[:, 6] = poses[:, :2], np.sin(poses[:, 2] / 2), np.cos(poses[:, 2] / 2)
+    return rows
+
+
+class _Writer:
+    def __init__(self) -> None:
+        self.data = bytearray()
+
+    def finished(self) -> bytes:
+        return _ENCAPSULATION + self.data
+
+    def message(self, message: Any, **sequences: Array) -> None:
+        """Follows the installed definition, which differs between distributions. Sequences not given are empty."""
+        for name, kind in message.get_fields_and_field_types().items():
+            if kind in _FORMATS:
+                self.number(_FORMATS[kind], getattr(message, name))
+            elif kind == "string":
+                text = getattr(message, name).encode() + b"\0"
+                self.number("I", len(text))
+                self.data += text
+            elif name in sequences:
+                self.sequence(sequences[name])
+            elif kind.startswith("sequence"):
+                self.number("I", 0)
+            else:
+                self.message(getattr(message, name))
+
+    def sequence(self, rows: Array) -> None:
+        """Of messages that hold only float64."""
+        self.number("I", len(rows))
+        if len(rows):
+            self.data += bytes(-len(self.data) % 8) + rows.astype("<f8").tobytes()
+
+    def number(self, code: str, value: float) -> None:
+        packed = struct.pack(f"<{code}", value)
+        self.data += bytes(-len(self.data) % len(packed)) + packed

@@ -1,0 +1,143 @@
+"""The node's health, as /diagnostics shows it."""
+
+import time
+from collections import Counter, deque
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
+
+from nfisam_ros.mapper import Mapper
+
+LATE_SECONDS = 0.25
+"""A range that takes longer from its arrival to the published estimate is counted as late."""
+_WINDOW_SECONDS = 5.0
+_LEAST_RANGE_FIT = 0.7
+
+Values = Mapping[str, object]
+
+
+class _Window:
+    """The numbers of the last few seconds. One thread may add while another reads."""
+
+    def __init__(self) -> None:
+        self._entries: deque[tuple[float, float]] = deque(maxlen=5000)
+
+    def add(self, value: float) -> None:
+        self._entries.append((time.monotonic(), value))
+
+    def values(self) -> list[float]:
+        since = time.monotonic() - _WINDOW_SECONDS
+        return [value for at, value in self._entries.copy() if at > since]
+
+    def percentile(self, percent: float) -> float | str:
+        return float(np.percentile(values, percent)) if (values := self.values()) else ""
+
+
+class Monitor:
+    """Rates and times are over the last five seconds, by the wall clock."""
+
+    def __init__(self, node_name: str, odometry_topic: str, range_topics: Sequence[str]) -> None:
+        self.messages: Counter[str] = Counter()
+        """Since the node started: of "odometry", of "range", and those "unreadable"."""
+        self.last_save = True, "Not saved yet."
+        self._node_name, self._topics = node_name, {"odometry": odometry_topic, "range": ", ".join(range_topics)}
+        self._history = deque([(time.monotonic(), self.messages.copy())], maxlen=round(_WINDOW_SECONDS))
+        self._update_seconds, self._display_seconds, self._latencies = _Window(), _Window(), _Window()
+        self._failures, self._last_failure = _Window(), ""
+        self._totals = {"updates": 0, "failures": 0, "ranges_published": 0, "ranges_published_late": 0}
+        self._overload_drops = 0
+
+    def record_update(self, seconds: float, latencies: Sequence[float]) -> None:
+        self._update_seconds.add(seconds)
+        for latency in latencies:
+            self._latencies.add(latency)
+        self._totals["updates"] += 1
+        self._totals["ranges_published"] += len(latencies)
+        self._totals["ranges_published_late"] += sum(latency > LATE_SECONDS for latency in latencies)
+
+    def record_display(self, seconds: float) -> None:
+        self._display_seconds.add(seconds)
+
+    def record_failure(self, cause: str) -> None:
+        self._failures.add(1.0)
+        self._totals["failures"] += 1
+        self._last_failure = cause
+
+    def silent_topics(self) -> list[str]:
+        """Those with no message lately."""
+        before = self._history[0][1]
+        return [topic for source, topic in self._topics.items() if self.messages[source] == before[source]]
+
+    def statuses(self, mapper: Mapper) -> list[DiagnosticStatus]:
+        """To be called once a second."""
+        saved, message = self.last_save
+        checkpoint = self._status("checkpoint", DiagnosticStatus.OK if saved else DiagnosticStatus.ERROR, message, {})
+        statuses = [self._input(mapper), self._solver(mapper), self._map(mapper), checkpoint]
+        self._history.append((time.monotonic(), self.messages.copy()))
+        return statuses
+
+    def _input(self, mapper: Mapper) -> DiagnosticStatus:
+        counts, (since, before) = mapper.counts(), self._history[0]
+        values = {
+            **{
+                f"{each}_hz": (self.messages[each] - before[each]) / (time.monotonic() - since) for each in self._topics
+            },
+            "odometry_received": counts.odometry,
+            "ranges_received": counts.ranges,
+            "ranges_used": counts.ranges_used,
+            "dropped.unreadable": self.messages["unreadable"],
+            **{f"dropped.{cause}": count for cause, count in sorted(counts.dropped.items())},
+        }
+        if silent := self.silent_topics():
+            return self._status("input", DiagnosticStatus.WARN, f"No messages on {' or '.join(silent)}.", values)
+        if self.messages["unreadable"] > before["unreadable"]:
+            return self._status("input", DiagnosticStatus.WARN, "Some messages cannot be read: see the log.", values)
+        return self._status("input", DiagnosticStatus.OK, "Receiving.", values)
+
+    def _solver(self, mapper: Mapper) -> DiagnosticStatus:
+        values = {
+            "device": mapper.device,
+            "backlog_poses": mapper.waiting_poses,
+            "backlog_ranges": mapper.waiting_ranges,
+            "update_seconds_median": self._update_seconds.percentile(50),
+            "update_seconds_max": self._update_seconds.percentile(100),
+            "display_seconds_median": self._display_seconds.percentile(50),
+            "range_latency_median": self._latencies.percentile(50),
+            "range_latency_p95": self._latencies.percentile(95),
+            **self._totals,
+        }
+        shed = sum(count for cause, count in mapper.counts().dropped.items() if cause.endswith("overload"))
+        shed_before, self._overload_drops = self._overload_drops, shed
+        if self._failures.values():
+            return self._status("solver", DiagnosticStatus.ERROR, self._last_failure, values)
+        if shed > shed_before:
+            return self._status("solver", DiagnosticStatus.WARN, "Overloaded: the input is being thinned.", values)
+        return self._status("solver", DiagnosticStatus.OK, "Running.", values)
+
+    def _map(self, mapper: Mapper) -> DiagnosticStatus:
+        if (estimate := mapper.estimate) is None:
+            return self._status("map", DiagnosticStatus.WARN, "No estimate yet.", {})
+        unresolved, fit = estimate.unresolved, estimate.posterior.range_fit
+        values = {
+            "poses": len(estimate.stamps),
+            "beacons": len(estimate.beacons),
+            "unresolved_beacons": ", ".join(unresolved),
+            "pose_mode_weight": estimate.mode.weight,
+            "range_fit": fit,
+            **estimate.calibration,
+        }
+        if fit < _LEAST_RANGE_FIT:
+            return self._status("map", DiagnosticStatus.WARN, f"Only {fit:.0%} of the ranges fit the estimate.", values)
+        message = f"{len(estimate.beacons) - len(unresolved)} of {len(estimate.beacons)} beacons resolved."
+        return self._status("map", DiagnosticStatus.OK, message, values)
+
+    def _status(self, aspect: str, level: bytes, message: str, values: Values) -> DiagnosticStatus:
+        texts = {key: f"{value:.4g}" if isinstance(value, float) else str(value) for key, value in values.items()}
+        return DiagnosticStatus(
+            level=level,
+            name=f"{self._node_name.lstrip('/')}: {aspect}",
+            hardware_id=self._node_name,
+            message=message,
+            values=[KeyValue(key=key, value=text) for key, text in texts.items()],
+        )

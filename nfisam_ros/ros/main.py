@@ -1,0 +1,58 @@
+"""The executable: start-up, signals and exit status."""
+
+import gc
+import os
+import signal
+import sys
+import tempfile
+from pathlib import Path
+from typing import NoReturn
+
+from nfisam_ros.errors import InputError
+
+
+def main() -> NoReturn:
+    # First of all, so that a signal during the slow imports gives no traceback either.
+    signals: list[int] = []
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda received, _: signals.append(received))
+    status = 0
+    try:
+        _run(signals)
+    except InputError as error:
+        print(f"nfisam_node: {error}", file=sys.stderr)
+        status = 2
+    sys.stdout.flush()
+    sys.stderr.flush()
+    # All is saved. Python's own exit would abort if a thread were still inside PyTorch or the compiler.
+    os._exit(status)
+
+
+def _run(signals: list[int]) -> None:
+    import rclpy
+    from rclpy.executors import SingleThreadedExecutor
+    from rclpy.signals import SignalHandlerOptions
+
+    from nfisam_ros.inference.jit import compile_in_background
+    from nfisam_ros.ros.node import NfisamNode
+    from nfisam_ros.ros.parameters import with_tolerant_files
+
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            rclpy.init(args=with_tolerant_files(sys.argv, Path(folder)), signal_handler_options=SignalHandlerOptions.NO)
+        except RuntimeError as error:
+            raise InputError(f"ROS refuses the command line: {error}") from None
+    try:
+        node, executor = NfisamNode(), SingleThreadedExecutor()
+        executor.add_node(node)
+        compile_in_background()
+        # A callback waits less for the GIL, and no collection stalls it by walking all of PyTorch's objects.
+        sys.setswitchinterval(0.001)
+        gc.freeze()
+        node.start()
+        while not signals:
+            executor.spin_once(timeout_sec=0.1)
+        node.stop()
+        node.destroy_node()
+    finally:
+        rclpy.shutdown()

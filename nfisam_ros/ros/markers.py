@@ -1,0 +1,91 @@
+"""What RViz draws of an estimate."""
+
+import colorsys
+from collections.abc import Iterator
+
+import numpy as np
+from geometry_msgs.msg import Vector3
+from std_msgs.msg import ColorRGBA, Header
+from visualization_msgs.msg import Marker
+
+from nfisam_ros.estimate import Estimate
+from nfisam_ros.graph.variables import Array, Pose
+
+Drawing = tuple[Marker, Array]
+"""A marker and its (n, 2) points."""
+Colour = tuple[float, float, float]
+
+_NO_POINTS = np.empty((0, 2))
+_ROBOT, _POSES, _PATH = (1.0, 1.0, 1.0), (0.6, 0.6, 0.6), (0.9, 0.9, 0.9)
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
+_LEAST_BELIEF = 0.02
+
+
+def beacon_colour(beacon_id: str) -> Colour:
+    """From the id alone, so it is the same in every run. Ids that count up get hues far apart."""
+    number = int.from_bytes(beacon_id.encode(), "big") % 1_000_003
+    return colorsys.hsv_to_rgb(number * _GOLDEN_RATIO % 1, 0.65, 1.0)
+
+
+def erase_all(header: Header) -> Drawing:
+    return Marker(header=header, action=Marker.DELETEALL), _NO_POINTS
+
+
+class Painter:
+    """Draws the estimates of one run. It remembers where the labels were, so that they do not hop about."""
+
+    def __init__(self) -> None:
+        self._anchors: dict[str, Array] = {}
+
+    def draw(self, header: Header, estimate: Estimate, cloud_points: int) -> list[Drawing]:
+        """Each drawing replaces all of the one before, so no marker goes stale."""
+        samples, path = estimate.posterior.recent, estimate.path[1][:, :2]
+        self._anchors = {beacon_id: self._anchor(estimate, beacon_id) for beacon_id in estimate.beacons}
+        dot = max(float(np.ptp(np.vstack([path, *self._anchors.values()]), axis=0).max()), 1.0) / 200
+        drawings = [erase_all(header)]
+
+        def add(namespace: str, kind: int, colour: Colour, alpha: float, size: Vector3, points: Array) -> Marker:
+            rgba = ColorRGBA(r=colour[0], g=colour[1], b=colour[2], a=alpha)
+            marker = Marker(header=header, ns=namespace, id=len(drawings), type=kind, color=rgba, scale=size)
+            drawings.append((marker, points))
+            return marker
+
+        point, line = Vector3(x=dot, y=dot), Vector3(x=dot / 2)
+        for beacon_id, beacon in estimate.beacons.items():
+            colour = beacon_colour(beacon_id)
+            add("beacons", Marker.POINTS, colour, 0.8, point, samples[beacon][:cloud_points])
+            label = add("labels", Marker.TEXT_VIEW_FACING, colour, 1.0, Vector3(z=8 * dot), _NO_POINTS)
+            label.text = beacon_id
+            label.pose.position.x, label.pose.position.y = map(float, self._anchors[beacon_id] + (0, 8 * dot))
+        poses = [values for variable, values in samples.items() if isinstance(variable, Pose)]
+        each = max(cloud_points // len(poses), 1)
+        add(
+            "poses", Marker.POINTS, _POSES, 0.5, point, np.vstack([cloud[:each, :2] for cloud in poses])[-cloud_points:]
+        )
+        add("robot", Marker.POINTS, _ROBOT, 0.8, point, samples[estimate.pose][:cloud_points, :2])
+        if len(path) > 1:
+            add("trajectory", Marker.LINE_STRIP, _PATH, 1.0, line, path)
+        for beacon_id, belief, ends in self._rays(estimate):
+            add("ranges", Marker.LINE_LIST, beacon_colour(beacon_id), belief, line, ends)
+        return drawings
+
+    def _anchor(self, estimate: Estimate, beacon_id: str) -> Array:
+        """A point on the cloud. The mean of a ring or of a mirror pair lies off it."""
+        beacon = estimate.beacons[beacon_id]
+        cloud = estimate.posterior.recent[beacon]
+        if estimate.posterior.is_resolved(beacon):
+            return np.median(cloud, axis=0)
+        return cloud[np.square(cloud - self._anchors.get(beacon_id, cloud[0])).sum(1).argmin()]
+
+    def _rays(self, estimate: Estimate) -> Iterator[tuple[str, float, Array]]:
+        """From the tag towards each candidate, as long as measured: one that does not fit ends off its beacon."""
+        for used, beliefs in zip(estimate.latest_ranges, estimate.beliefs(estimate.latest_ranges), strict=True):
+            tag, factor = estimate.tag_position(used), used.factor
+            calibration = estimate.posterior.recent
+            scale = calibration[factor.scale].mean() if factor.scale else 1.0
+            distance = scale * factor.distance + (calibration[factor.offset].mean() if factor.offset else 0.0)
+            for beacon_id, belief, height in zip(used.beacon_ids, beliefs, factor.heights, strict=True):
+                if belief >= _LEAST_BELIEF:
+                    way, length = self._anchors[beacon_id] - tag, np.sqrt(max(distance**2 - height**2, 0.0))
+                    end = tag + way * length / max(np.hypot(*way), 1e-9)
+                    yield beacon_id, min(float(belief), 1.0), np.array([tag, end])

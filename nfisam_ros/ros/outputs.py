@@ -1,0 +1,118 @@
+"""The node's publishers. The executor and the worker both use them."""
+
+import threading
+from typing import Any
+
+import numpy as np
+from geometry_msgs.msg import PoseArray, PoseWithCovarianceStamped
+from nav_msgs.msg import Path
+from rclpy.node import Node
+from rclpy.qos import DurabilityPolicy, QoSProfile
+from std_msgs.msg import Header
+from tf2_msgs.msg import TFMessage
+from visualization_msgs.msg import MarkerArray
+
+from nfisam_ros.estimate import Estimate
+from nfisam_ros.mapper import Mapper
+from nfisam_ros.msg import AssociationArray, BeaconArray
+from nfisam_ros.ros import cdr, messages
+from nfisam_ros.ros.markers import Painter, erase_all
+from nfisam_ros.settings.node import NodeSettings
+
+
+class _Latched:
+    """Keeps its last message for late subscribers. DDS does so only for those that ask, which by default none do."""
+
+    def __init__(self, node: Node, kind: type, topic: str, depth: int = 1) -> None:
+        qos = QoSProfile(depth=depth, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+        self._publisher, self._subscribers = node.create_publisher(kind, topic, qos), 0
+        self.last: Any = None
+
+    def publish(self, message: Any) -> None:
+        self.last = message
+        self._publisher.publish(message)
+
+    def greet_newcomers(self) -> None:
+        known, self._subscribers = self._subscribers, self._publisher.get_subscription_count()
+        if self._subscribers > known and self.last is not None:
+            self._publisher.publish(self.last)
+
+
+class Outputs:
+    """Publishes the results of the current mapper, and drops those of an earlier one that come after a reset."""
+
+    def __init__(self, node: Node, mapper: Mapper, settings: NodeSettings) -> None:
+        self.settings = settings
+        self.odometry_header = Header()
+        """Of the latest odometry."""
+        self._mapper, self._painter, self._lock = mapper, Painter(), threading.Lock()
+        self._pose = _Latched(node, PoseWithCovarianceStamped, "~/pose")
+        self._particles = _Latched(node, PoseArray, "~/particles")
+        self._path = _Latched(node, Path, "~/path")
+        self._samples = _Latched(node, MarkerArray, "~/samples")
+        self._beacons = _Latched(node, BeaconArray, "~/beacons")
+        self._associations = _Latched(node, AssociationArray, "~/associations", depth=10)
+        self._tf = node.create_publisher(TFMessage, "/tf", 100)
+
+    @property
+    def odom_frame(self) -> str:
+        return self.settings.odom_frame or self.odometry_header.frame_id.lstrip("/") or "odom"
+
+    def publish_robot(self) -> None:
+        """The pose and the transform. Cheap enough for every odometry message."""
+        with self._lock:
+            if (robot := self._mapper.robot()) is None:
+                return
+            header = self._header(robot.stamp)
+            if messages.seconds_of(self.odometry_header.stamp) == robot.stamp:
+                header.stamp = self.odometry_header.stamp  # To the nanosecond, for those who match stamps.
+            self._pose.publish(messages.pose_message(header, robot.pose, robot.covariance))
+            if self.settings.publish_tf and self.odom_frame != self.settings.map_frame:
+                ahead = self._header(robot.stamp + self.settings.transform_tolerance)
+                self._tf.publish(messages.transform_message(ahead, self.odom_frame, robot.map_T_odom))
+
+    def publish_update(self, mapper: Mapper, estimate: Estimate) -> None:
+        """What follows every update."""
+        self.publish_robot()
+        batch: dict[_Latched, Any] = {}
+        if robot := mapper.robot():
+            particles = robot.particles()[: self.settings.cloud_points]
+            batch[self._particles] = cdr.pose_array(self._header(robot.stamp), particles)
+        if ambiguous := [used for used in estimate.ranges if len(used.beacon_ids) > 1]:
+            batch[self._associations] = messages.associations_message(self._header(estimate.stamp), estimate, ambiguous)
+        self._publish(mapper, batch)
+
+    def publish_map(self, mapper: Mapper, estimate: Estimate) -> None:
+        """The costly topics."""
+        header, painter = self._header(estimate.stamp), self._painter if mapper is self._mapper else Painter()
+        batch = {
+            self._beacons: messages.beacons_message(header, estimate),
+            self._samples: cdr.marker_array(painter.draw(header, estimate, self.settings.cloud_points)),
+            self._path: cdr.path(header, *estimate.path),
+        }
+        self._publish(mapper, batch)
+
+    def start_afresh(self, mapper: Mapper, now: float) -> None:
+        """Follow this mapper from now on, and take the old one's results off every screen."""
+        header = self._header(now)
+        with self._lock:
+            self._mapper, self._painter, self._pose.last = mapper, Painter(), None
+            self._particles.publish(cdr.pose_array(header, np.empty((0, 3))))
+            self._path.publish(Path(header=header))
+            self._samples.publish(cdr.marker_array([erase_all(header)]))
+            self._beacons.publish(BeaconArray(header=header))
+            self._associations.publish(AssociationArray(header=header))
+
+    def greet_newcomers(self) -> None:
+        with self._lock:
+            for topic in (self._pose, self._particles, self._path, self._samples, self._beacons):
+                topic.greet_newcomers()
+
+    def _publish(self, mapper: Mapper, batch: dict[_Latched, Any]) -> None:
+        with self._lock:
+            if mapper is self._mapper:
+                for topic, message in batch.items():
+                    topic.publish(message)
+
+    def _header(self, stamp: float) -> Header:
+        return Header(stamp=messages.time_message(stamp), frame_id=self.settings.map_frame)
