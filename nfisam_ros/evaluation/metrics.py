@@ -19,6 +19,11 @@ _MMD_SAMPLES = 1000
 _KERNEL_WIDTHS = (1.0, 1 / 3, 1 / 10)
 
 
+def named_by_dim(samples: Named, dim: int) -> list[str]:
+    """The poses (3) or beacons (2), in the order given."""
+    return [name for name in samples if np.shape(samples[name])[-1] == dim]
+
+
 def mean_position(values: Array) -> Array:
     return np.asarray(np.atleast_2d(values)[:, :2].mean(0))
 
@@ -92,7 +97,9 @@ def joint_mmd(samples: Named, reference: Named) -> float:
 def energy(factors: Iterable[Factor], samples: Named) -> float:
     """The median negative log-likelihood of joint samples, in nats, over the factors whose variables they hold."""
     values = {name: np.atleast_2d(value).astype(float) for name, value in samples.items()}
-    held = (factor for factor in factors if all(variable in values for variable in factor.variables))
+    held = [factor for factor in factors if all(variable in values for variable in factor.variables)]
+    if any(values[variable].shape[1] != variable.dim for factor in held for variable in factor.variables):
+        raise InputError("the samples are not this graph's: a pose of one is a beacon of the other")
     return -float(np.median(sum(factor.log_density(values) for factor in held)))
 
 

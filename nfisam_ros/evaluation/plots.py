@@ -13,7 +13,7 @@ from PIL import Image
 from scipy.ndimage import gaussian_filter1d
 
 from nfisam_ros.errors import InputError
-from nfisam_ros.evaluation.metrics import Named, mean_position, paired_positions, rigid_alignment
+from nfisam_ros.evaluation.metrics import Named, mean_position, named_by_dim, paired_positions, rigid_alignment
 from nfisam_ros.graph import se2
 from nfisam_ros.graph.variables import Array, Pose
 from nfisam_ros.io.graph_records import robots
@@ -27,17 +27,15 @@ def plot_posterior(
     samples: Named, path: Path, *, truth: Named | None = None, align: bool = False, title: str = ""
 ) -> None:
     """The mean trajectory, the clouds and any truth. `align` moves a truth from its own frame onto the estimate."""
-    plot_side_by_side({title: samples}, path, truth=truth, align=align)
+    plot_side_by_side({title: samples}, path, truth=moved_onto(samples, truth or {}) if align else truth)
 
 
-def plot_side_by_side(
-    runs: Mapping[str, Named], path: Path, *, truth: Named | None = None, align: bool = False
-) -> None:
+def plot_side_by_side(runs: Mapping[str, Named], path: Path, *, truth: Named | None = None) -> None:
     """One panel a run, on the same axes and in the same colours."""
     columns = min(len(runs), 3)
     rows, size = -(-len(runs) // columns), 8 if len(runs) == 1 else 5
     figure, colours = Figure((size * columns, 0.9 * size * rows), layout="constrained"), _colours(list(runs.values()))
-    truths = [_truth_beside(samples, truth, align) for samples in runs.values()]
+    truths = [_of(samples, truth) for samples in runs.values()]
     limits = _limits([*runs.values(), *truths])
     for index, (title, samples) in enumerate(runs.items()):
         axes = figure.add_subplot(rows, columns, index + 1)
@@ -67,16 +65,15 @@ def plot_marginals(runs: Mapping[str, Named], names: Sequence[str], path: Path, 
     figure.savefig(path, dpi=120)
 
 
-def animate(steps: Sequence[Named], path: Path, *, truth: Named | None = None, align: bool = False) -> None:
-    """A looping GIF with one frame a step."""
-    truth = _truth_beside(steps[-1], truth, align)
-    colours, limits, frames = _colours(steps), _limits([*steps, truth]), []
-    for index, samples in enumerate(steps):
+def animate(steps: Mapping[str, Named], path: Path, *, truth: Named | None = None) -> None:
+    """A looping GIF with one frame for each title and its samples."""
+    clouds, frames = list(steps.values()), []
+    colours, limits = _colours(clouds), _limits([*clouds, _of(clouds[-1], truth)])
+    for title, samples in steps.items():
         figure = Figure((6.4, 5.6), dpi=100)
         canvas = FigureCanvasAgg(figure)
-        so_far = {name: value for name, value in truth.items() if name in samples}
         axes = figure.add_axes((0.1, 0.14, 0.87, 0.8))
-        _draw(axes, samples, so_far, colours, limits, f"Update {index + 1} of {len(steps)}")
+        _draw(axes, samples, _of(samples, truth), colours, limits, title)
         _legend(figure, "lower center")
         canvas.draw()
         frame = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
@@ -86,16 +83,28 @@ def animate(steps: Sequence[Named], path: Path, *, truth: Named | None = None, a
     frames[0].save(path, "GIF", save_all=True, append_images=frames[1:], duration=milliseconds, loop=0, optimize=True)
 
 
-def named_by_dim(samples: Named, dim: int) -> list[str]:
-    """The poses (3) or beacons (2), in the order given."""
-    return [name for name in samples if np.shape(samples[name])[-1] == dim]
+def thinned(samples: Named) -> Named:
+    """No more samples of each pose than are drawn, so that the frames of a long run fit in memory."""
+    each = _samples_a_pose(samples)
+    return {name: values[:each].copy() if values.shape[1] == 3 else values for name, values in samples.items()}
+
+
+def moved_onto(samples: Named, truth: Named) -> Named:
+    """The truth, from a frame of its own into the estimate's."""
+    if not (shared := _of(samples, truth)):
+        return shared
+    # Poses alone where there are some: the mean of an unresolved beacon says nothing of the frame.
+    poses = {name: samples[name] for name in named_by_dim(samples, 3) if name in shared}
+    ours, true = paired_positions(poses if len(poses) > 1 else samples, shared)
+    frame = rigid_alignment(true, ours)
+    return {name: se2.to_world(frame, value[:2]) for name, value in shared.items()}
 
 
 def _draw(axes: Axes, samples: Named, truth: Named, colours: Mapping[str, tuple], limits: Array, title: str) -> None:
     poses = named_by_dim(samples, 3)
     if poses:
-        each = max(_POSE_POINTS // len(poses), 1)
-        cloud = np.vstack([samples[name][: min(each, 300), :2] for name in poses])
+        each = _samples_a_pose(samples)
+        cloud = np.vstack([samples[name][:each, :2] for name in poses])
         axes.plot(*cloud.T, ".", color="0.6", ms=1.5, mew=0, alpha=0.5, label="pose samples")
     for own in robots(map(Pose, poses)).values():
         means = np.array([mean_position(samples[name]) for name in own])
@@ -127,15 +136,12 @@ def _legend(figure: Figure, place: Any = "outside lower center") -> None:
             text.set_parse_math(False)
 
 
-def _truth_beside(samples: Named, truth: Named | None, align: bool) -> Named:
-    shared = {name: value for name, value in (truth or {}).items() if name in samples and len(value) > 1}
-    if not (align and shared):
-        return shared
-    # Poses alone where there are some: the mean of an unresolved beacon says nothing of the frame.
-    poses = {name: samples[name] for name in named_by_dim(samples, 3) if name in shared}
-    ours, true = paired_positions(poses if len(poses) > 1 else samples, shared)
-    frame = rigid_alignment(true, ours)
-    return {name: se2.to_world(frame, value[:2]) for name, value in shared.items()}
+def _of(samples: Named, truth: Named | None) -> Named:
+    return {name: value for name, value in (truth or {}).items() if name in samples and len(value) > 1}
+
+
+def _samples_a_pose(samples: Named) -> int:
+    return int(np.clip(_POSE_POINTS // max(len(samples), 1), 10, 300))
 
 
 def _colours(runs: Sequence[Named]) -> dict[str, tuple]:

@@ -243,5 +243,7 @@ WORLDS = {
         path="corridor", columns=121, rows=31, margin=20, clearance=8, range_sigma=0.3, yaw_sigma=0.002, open_loop=True
     ),
     "warehouse": _indoors(columns=81, rows=49, lane_steps=8, beacons=16, margin=10, reach=30, ranges_per_pose=2),
-    "demo": _indoors(path="corridor", columns=25, rows=13, margin=8, clearance=4, range_sigma=0.25, ranges_per_pose=3),
+    "demo": _indoors(
+        path="corridor", columns=25, rows=13, margin=8, clearance=4, range_sigma=0.25, ranges_per_pose=3, seed=3
+    ),
 }

@@ -1,0 +1,189 @@
+"""Accuracy, calibration, time and memory beside their targets, beside GTSAM and beside the paper preset."""
+
+import argparse
+import platform
+import subprocess
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import psutil
+from cases import Case, built_in_cases, folder_cases
+from measures import Watch, blind_isam2, coverage_levels, exact_scores, peak_memory
+
+from nfisam_ros.cli.options import add_settings_options, positive_int, settings_from
+from nfisam_ros.errors import InputError
+from nfisam_ros.evaluation.isam2 import oracle
+from nfisam_ros.evaluation.metrics import energy, rmse
+from nfisam_ros.evaluation.reference import first_poses
+from nfisam_ros.evaluation.simulator import WORLDS
+from nfisam_ros.offline import POSES_PER_UPDATE, solve
+
+Row = tuple[str, str, str, str, str]
+COLUMNS = "Case", "Figure", "Target", "Measured", "Beside it"
+
+# By the start of a case's name.
+ERROR_OVER_ORACLE = {"plaza": 1.15, "manhattan": 1.25, "corridor": 1.5, "warehouse": 2.0}
+ENERGY_OVER_ORACLE = {"plaza": 0.05}
+# By the whole name.
+TIME_OVER_ISAM2 = {"plaza1": 15.0, "warehouse": 150.0}
+BLIND_SEEDS = range(10)
+
+
+class Benchmark:
+    """Each part yields rows of the table."""
+
+    def __init__(self, args: argparse.Namespace) -> None:
+        self.args, self.settings = args, settings_from(args)
+        self.seeded = [self.settings.with_values({"seed": seed}) for seed in args.seeds]
+        cases = folder_cases(args.graphs, args.exact or args.graphs) if args.graphs else built_in_cases(args.cache)
+        self.cases = [case for case in cases if not args.cases or case.name in args.cases]
+        if unknown := set(args.cases) - {case.name for case in cases}:
+            raise InputError(f"there is no case {min(unknown)}: choose from {', '.join(case.name for case in cases)}")
+
+    def exact(self) -> Iterator[Row]:
+        for case in (case for case in self.cases if case.load_exact):
+            ours = [exact_scores(case.graph, case.exact_steps, settings) for settings in self.seeded]
+            theirs = exact_scores(case.graph, case.exact_steps, None)
+            for key in ("marginal_mmd", "energy_gap"):
+                figure = f"{key}, mean of {theirs['steps']} steps"
+                yield _row(case.name, figure, [scores[key] for scores in ours], 0.03, f"iSAM2 {theirs[key]:.3g}")
+
+    def large(self) -> Iterator[Row]:
+        for case in self.cases:
+            if not case.load_exact:
+                yield from self._large_case(case)
+
+    def paper(self) -> Iterator[Row]:
+        """Only the first poses and the first seed, as the published algorithm takes many seconds a pose."""
+        both = self.seeded[0].with_values({"preset": "paper"}), self.seeded[0]
+        for case in self.cases:
+            graph = first_poses(case.graph, self.args.paper_poses)
+            prefix = f"paper preset, first {len(graph.poses)} poses"
+            if case.load_exact:
+                paper, default = (exact_scores(graph, case.exact_steps, settings) for settings in both)
+                figures = {key: (paper[key], default[key]) for key in ("marginal_mmd", "energy_gap", "seconds")}
+            elif case.name in TIME_OVER_ISAM2:
+                slow, fast = (solve(graph, settings).report["solve_seconds"] for settings in both)
+                figures = {"seconds": (slow, fast)}
+            else:
+                continue
+            for key, (published, ours) in figures.items():
+                yield _row(case.name, f"{prefix}: {key}", [published], None, f"default preset {ours:.3g}")
+
+    def calibration(self) -> Iterator[Row]:
+        name, isam2 = f"{self.args.worlds} simulated worlds", coverage_levels(self.args.worlds, None)
+        ours = [coverage_levels(self.args.worlds, settings) for settings in self.seeded]
+        for kind, levels in isam2.items():
+            shares = [float(np.mean(np.less(run[kind], 0.9))) for run in ours]
+            beside = f"iSAM2 {np.mean(np.less(levels, 0.9)):.2f}; chance alone gives ± {0.3 / len(levels) ** 0.5:.3f}"
+            yield _row(name, f"truth in the 90 % region, {kind}", shares, (0.85, 0.95), beside)
+
+    def memory(self) -> Iterator[Row]:
+        for case in self.cases:
+            if case.name == "plaza1":
+                imports, kernels, peak = peak_memory(case.graph, self.seeded[0])
+                beside = f"the imports take {imports:.0f}; loading the kernels is {kernels - imports:.0f} of the figure"
+                yield _row(case.name, "peak MB above the imports", [peak - imports], 150, beside)
+
+    def flat(self) -> Iterator[Row]:
+        graph = replace(WORLDS["warehouse"], beacons=4, reach=np.inf, ranges_per_pose=1, poses=self.args.poses).graph()
+        ratios, early = [], []
+        for settings in self.seeded:
+            # The first tenth resolves the beacons, and its cost would hide any growth.
+            tenths = np.array_split(solve(graph, settings, sample_count=10).report["update_seconds"], 10)
+            early.append(np.concatenate(tenths[1:3]).mean())
+            ratios.append(np.concatenate(tenths[-2:]).mean() / early[-1])
+        figure = "update_seconds, last fifth over the 10 to 30 % stretch"
+        yield _row(f"{len(graph.poses)} poses", figure, ratios, 1.3, f"early updates take {np.mean(early):.3g} s")
+
+    def node(self) -> Iterator[Row]:
+        """In processes of their own, since nothing else here needs ROS."""
+        for speed, target in ((10, "keeps up"), (1, "95 % of ranges within 0.25 s")):
+            command = [sys.executable, str(Path(__file__).with_name("live.py")), "--speed", str(speed)]
+            done = subprocess.run(command, capture_output=True, text=True, check=False)
+            lines = done.stdout.splitlines() if done.returncode == 0 else ["FAILED", *done.stderr.splitlines()[-1:]]
+            yield "the node on raw Plaza2", f"{speed} times real time", target, "; ".join(lines), ""
+
+    def _large_case(self, case: Case) -> Iterator[Row]:
+        graph, name, best = case.graph, case.name, oracle(case.graph)
+        dimensions, best_error = sum(variable.dim for variable in graph.variables), rmse(best, graph.truth)
+        # Samples of a Gaussian lie half a nat a dimension above its peak.
+        best_energy = energy(graph.factors, best) + dimensions / 2
+        blind_errors, blind_seconds = np.array([blind_isam2(graph, seed) for seed in BLIND_SEEDS]).T
+        step = 1 if name.startswith("corridor") else POSES_PER_UPDATE
+        errors, gaps, seconds, watches = [], [], [], [Watch(graph) for _ in self.seeded]
+        for settings, watch in zip(self.seeded, watches, strict=True):
+            run = solve(graph, settings, step, watch)
+            errors.append(rmse(run.samples, graph.truth) / best_error)
+            gaps.append(abs(energy(graph.factors, run.samples) - best_energy) / dimensions)
+            seconds.append(run.report["solve_seconds"] - watch.seconds)
+        beside = f"oracle {best_error:.3f} m; blind iSAM2 {np.median(blind_errors) / best_error:.3g}, its median"
+        yield _row(name, "aligned RMSE over the oracle's", errors, _by_prefix(ERROR_OVER_ORACLE, name), beside)
+        yield _row(name, "energy from the oracle's, a dimension", gaps, _by_prefix(ENERGY_OVER_ORACLE, name))
+        if name.startswith("corridor"):
+            weights = [weight for watch in watches for weight in watch.mirror_weights]
+            yield _row(name, "mirror weights before the turn", weights, (0.35, 0.65))
+        if name.startswith("warehouse"):
+            yield _row(name, "beacons that ever lost the true mode", [len(watch.lost) for watch in watches], 0)
+        isam2 = np.nanmedian(blind_seconds)
+        beside = f"{np.median(seconds):.3g} s; blind iSAM2 {isam2:.3g} s"
+        yield _row(
+            name, f"time over iSAM2's, step {step}", np.divide(seconds, isam2), TIME_OVER_ISAM2.get(name), beside
+        )
+
+
+PARTS = ("exact", "large", "calibration", "memory", "flat", "paper", "node")
+
+
+def _by_prefix(targets: dict[str, float], name: str) -> float | None:
+    return next((target for prefix, target in targets.items() if name.startswith(prefix)), None)
+
+
+def _row(
+    case: str, figure: str, values: Iterable[float], target: float | tuple[float, float] | None, beside: str = ""
+) -> Row:
+    """A target is met only if every value meets it."""
+    numbers = np.array(list(values) or [np.nan], float)
+    measured = " to ".join(dict.fromkeys(f"{value:.3g}" for value in (numbers.min(), numbers.max())))
+    if target is None:
+        return case, figure, "", measured, beside
+    low, high = target if isinstance(target, tuple) else (-np.inf, target)
+    verdict = "met" if ((low <= numbers) & (numbers <= high)).all() else "MISSED"
+    return case, figure, f"≤ {high:g}" if low == -np.inf else f"{low:g} to {high:g}", f"{measured}, {verdict}", beside
+
+
+def _print(cells: Iterable[str]) -> None:
+    print("|", " | ".join(cells), "|", flush=True)
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("graphs", nargs="?", type=Path, help="a folder of graphs; default: the simulator and Plaza")
+    parser.add_argument("--exact", type=Path, metavar="DIR", help="where NAME.npz, the exact posteriors, are kept")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0], metavar="S", help="of the solver (default: 0)")
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS, help="default: all")
+    parser.add_argument("--cases", nargs="+", default=[], metavar="NAME", help="only these graphs")
+    parser.add_argument("--worlds", type=positive_int, default=100, help="for calibration (default: 100)")
+    parser.add_argument("--poses", type=positive_int, default=6000, help="for flat (default: 6000)")
+    parser.add_argument("--paper-poses", type=positive_int, default=4, help="for paper (default: 4)")
+    parser.add_argument("--cache", type=Path, default=Path("out/exact"), help="for nested sampling's posteriors")
+    add_settings_options(parser)
+    args = parser.parse_args(argv)
+    try:
+        benchmark = Benchmark(args)
+        print(f"{platform.machine()}, {psutil.cpu_count()} cores, Python {platform.python_version()}", end=". ")
+        print(f"Lowest to highest over seeds {', '.join(map(str, args.seeds))}.\n")
+        _print(COLUMNS)
+        _print(["---"] * len(COLUMNS))
+        for part in args.parts:
+            for row in getattr(benchmark, part)():
+                _print(row)
+    except InputError as error:
+        parser.exit(2, f"error: {error}\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,53 @@
+"""Simulate a robot among range beacons, as a graph, a CSV log or a ROS 2 bag.
+
+The defaults are those of the NF-iSAM publication. Graphs and CSV logs carry their ground truth.
+"""
+
+import argparse
+from dataclasses import fields, replace
+from pathlib import Path
+
+from nfisam_ros.errors import InputError
+from nfisam_ros.evaluation.simulator import WORLDS, World
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", type=Path, required=True, help="a .fg file, or a folder for a log or a bag")
+    parser.add_argument("--format", choices=("fg", "csv", "bag"), help="default: fg for a .fg file, otherwise csv")
+    parser.add_argument("--world", choices=WORLDS, default="manhattan", help="the world that the options below change")
+    group = parser.add_argument_group("the world, with manhattan's values")
+    for entry in fields(World):
+        about, option = entry.metadata["description"], f"--{entry.name.replace('_', '-')}"
+        text = f"{about.text} ({entry.default})"
+        if isinstance(entry.default, bool):
+            group.add_argument(option, action=argparse.BooleanOptionalAction, help=text)
+        else:
+            metavar = None if about.choices else "N"
+            group.add_argument(
+                option, type=type(entry.default), choices=about.choices or None, metavar=metavar, help=text
+            )
+
+
+def run(args: argparse.Namespace) -> None:
+    from nfisam_ros.io.bags import write_bag
+    from nfisam_ros.io.graph_records import MAX_POSES
+    from nfisam_ros.io.graphs import write_graph
+    from nfisam_ros.io.logs import write_log
+
+    given = {entry.name: value for entry in fields(World) if (value := getattr(args, entry.name)) is not None}
+    world, is_graph = replace(WORLDS[args.world], **given), args.out.suffix.lower() == ".fg"
+    if (args.format and is_graph != (args.format == "fg")) or args.out.suffix.lower() in (".pyfg", ".csv", ".bag"):
+        raise InputError(f"--out {args.out}: a graph needs a name that ends in .fg, and a log or a bag needs a folder")
+    if is_graph:
+        if world.pose_count > MAX_POSES:
+            raise InputError(f"{world.pose_count:,} poses are more than the {MAX_POSES:,} that a graph may have")
+        graph = world.graph()
+        write_graph(graph, args.out)
+        print(f"Wrote {len(graph.poses)} poses and {len(graph.factors)} factors to {args.out}")
+        return
+    log = world.log()
+    if not log.ranges:
+        raise InputError("the robot took no range: raise --reach or --range-rate")
+    (write_bag if args.format == "bag" else write_log)(log, args.out)
+    print(f"Wrote {len(log.odometry)} odometry readings and {len(log.ranges)} ranges to {args.out}")
+    print("Its noise:", *(f"--set {name}={value:.3g}" for name, value in world.parameters().items()))

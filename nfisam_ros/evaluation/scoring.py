@@ -1,0 +1,101 @@
+"""The scores of a finished run, as `nfisam evaluate` prints them."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nfisam_ros.errors import InputError
+from nfisam_ros.evaluation import metrics
+from nfisam_ros.evaluation.metrics import Named
+from nfisam_ros.io.graphs import Graph, read_graph
+from nfisam_ros.io.logs import Log, read_log
+from nfisam_ros.io.results import Association, Run, read_samples, step_files
+
+
+def ground_truth(source: Graph | Log, stamps: Mapping[Any, float]) -> dict[Any, Any]:
+    """By the names that a run with these poses gives its variables."""
+    if isinstance(source, Graph):
+        return source.truth
+    beacons = {f"L{beacon_id}": position for beacon_id, position in source.beacons.items()}
+    return beacons | ({} if source.truth is None else metrics.truth_at(stamps, source.truth))
+
+
+def errors(source: Graph | Log, run: Run) -> dict[str, float]:
+    """A graph is scored on its poses and beacons, and a log on its path. Empty without ground truth."""
+    truth = ground_truth(source, run.stamps)
+    estimate: dict[Any, Any] = {**run.samples, **run.path()} if isinstance(source, Graph) else run.path()
+    if estimate.keys().isdisjoint(truth):
+        return {}
+    return {"rmse": metrics.rmse(estimate, truth, align=False), "aligned_rmse": metrics.rmse(estimate, truth)}
+
+
+def read_truth(path: Path, run: Run) -> tuple[Graph | Log, Named]:
+    """The graph or log that the run solved, and its ground truth."""
+    source = read_log(path) if path.is_dir() else read_graph(path)
+    truth = ground_truth(source, run.stamps)
+    if run.samples.keys().isdisjoint(truth):
+        raise InputError(f"{path} has no ground truth for any variable of the run")
+    return source, truth
+
+
+def read_steps(path: Path) -> Iterator[Named]:
+    """Of a run's folder, or of one .npz file whose arrays are named `<step>/<variable>`."""
+    if path.is_dir():
+        yield from map(read_samples, step_files(path) or [path / "posterior.npz"])
+        return
+    steps: dict[int, dict[str, Any]] = defaultdict(dict)
+    for key, values in read_samples(path).items():
+        step, slash, name = key.partition("/")
+        is_step = slash and step.isdecimal()
+        steps[int(step) if is_step else 0][name if is_step else key] = values
+    yield from (steps[step] for step in sorted(steps))
+
+
+def distances(steps: Iterable[Named], reference: Iterable[Named], graph: Graph | None = None) -> dict[str, float]:
+    """The mean and the worst over the steps that hold the same poses as one of the reference's."""
+    by_poses = {_poses(samples): samples for samples in reference}
+    scores = defaultdict(list)
+    for samples in steps:
+        if theirs := by_poses.get(_poses(samples)):
+            scores["marginal_mmd"].append(metrics.marginal_mmd(samples, theirs))
+            scores["joint_mmd"].append(metrics.joint_mmd(samples, theirs))
+            if graph:
+                scores["energy_gap"].append(metrics.energy_gap(graph.factors, samples, theirs))
+    if not scores:
+        raise InputError("no step of the run has the same poses as a step of the reference: solve with --save-steps")
+    means = {name: float(np.mean(values)) for name, values in scores.items()}
+    return {"steps": len(scores["joint_mmd"]), **means, **{f"worst_{name}": max(v) for name, v in scores.items()}}
+
+
+def association_scores(ours: list[Association], truth: Named, reference: list[Association]) -> dict[str, float]:
+    """Files do not record which beacon answered, so the one that best fits the true positions stands for it."""
+    theirs = {(entry.observer, entry.distance): entry.beliefs for entry in reference}
+    scores = defaultdict(list)
+    for entry in ours:
+        scores["top_belief"].append(max(entry.beliefs.values()))
+        if truth.keys() >= {entry.observer, *entry.beliefs}:
+            spans = {name: np.hypot(*(truth[name][:2] - truth[entry.observer][:2])) for name in entry.beliefs}
+            best = min(spans, key=lambda name: abs(spans[name] - entry.distance))
+            scores["belief_in_best_fit"].append(entry.beliefs[best])
+        if other := theirs.get((entry.observer, entry.distance)):
+            shared = sum(min(belief, other.get(name, 0.0)) for name, belief in entry.beliefs.items())
+            scores["total_variation"].append(1 - shared)
+    return {"ranges": len(ours), **{name: float(np.mean(values)) for name, values in scores.items()}}
+
+
+def seconds_an_update(report: Mapping[str, Any]) -> dict[str, float]:
+    """Posterior draws are made between updates, so they are not part of `update`."""
+    try:
+        updates = report["update_seconds"]
+        parts = (part for part in ("update", "sampling", "training", "posterior") if f"{part}_seconds" in report)
+        means = {part: float(np.sum(report[f"{part}_seconds"])) / len(updates) for part in parts}
+        return {**means, "slowest_update": float(max(updates))}
+    except (TypeError, ValueError, ZeroDivisionError):
+        raise InputError("the times in report.json are not lists of seconds") from None
+
+
+def _poses(samples: Named) -> frozenset[str]:
+    return frozenset(metrics.named_by_dim(samples, 3))
