@@ -11,6 +11,7 @@ import numpy as np
 
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.measurements import OdometryReading, RangeReading
+from nfisam_ros.frontend.roster import KnownBeacon
 from nfisam_ros.graph.factors import Factor
 from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Samples
@@ -18,6 +19,7 @@ from nfisam_ros.inference.jit import compile_kernels
 from nfisam_ros.inference.posterior import Posterior
 from nfisam_ros.inference.solver import Solver
 from nfisam_ros.inference.trajectory import Trajectory
+from nfisam_ros.io.beacon_map import write_beacon_map
 from nfisam_ros.io.graphs import Graph
 from nfisam_ros.io.logs import Log
 from nfisam_ros.io.results import Association, Run
@@ -58,7 +60,7 @@ def solve(
     began = resumed = time.perf_counter()
     for index, (posterior, done) in enumerate(_explained(feed.updates(poses_per_update))):
         tally.add_update(posterior, time.perf_counter() - resumed)
-        warnings = tally.add_warnings([*feed.drain_warnings(), *(event.message for event in posterior.events)])
+        warnings = tally.add_warnings(feed.drain_warnings())
         samples = tally.sample(posterior, sample_count, settings.seed) if sample_steps else None
         if on_step:
             on_step(Step(index, done, posterior, warnings, samples))
@@ -139,6 +141,7 @@ class _GraphFeed:
         steps = list(self.graph.steps(poses_per_update))
         for count, factors in enumerate(steps, 1):
             posterior = self.solver.update(factors)
+            self._warnings += [event.message for event in posterior.events]
             if self.solver.settings.solver.lag_poses and posterior.recent:
                 self._trajectory.refresh(posterior)
             yield posterior, count / len(steps)
@@ -154,7 +157,15 @@ class _GraphFeed:
         return self._trajectory.poses
 
     def export_map(self, path: Path) -> None:
-        pass
+        """A log's beacon is named L and its id, so the L comes off."""
+        posterior = self.solver.posterior
+        names = [variable for variable in posterior.recent if isinstance(variable, Beacon)]
+        prefix = "L" if all(name.startswith("L") and name != "L" for name in names) else ""
+        beacons = {name.removeprefix(prefix): KnownBeacon() for name in names}
+        for name in filter(posterior.is_resolved, names):
+            cloud = posterior.recent[name]
+            beacons[name.removeprefix(prefix)] = KnownBeacon(tuple(cloud.mean(0)), np.sqrt(cloud.var(0).mean()))
+        write_beacon_map(beacons, path)
 
     def report(self) -> dict[str, Any]:
         unplaced = len(self.solver.waiting)
@@ -188,10 +199,13 @@ class _LogFeed:
         readings = self.log.readings()
         odometry = [reading for reading in readings if isinstance(reading, OdometryReading)]
         ranges = [reading for reading in readings if isinstance(reading, RangeReading)]
+        latest = None
         for estimate in self.mapper.replay(odometry, ranges, poses_per_update):
             self.factors += [used.factor for used in estimate.ranges]
             self.stamps = dict(estimate.stamps)
-            yield estimate.posterior, self.mapper.counts().odometry / len(odometry)
+            if estimate.posterior is not latest:
+                latest = estimate.posterior
+                yield latest, self.mapper.counts().odometry / len(odometry)
 
     def drain_warnings(self) -> list[str]:
         warnings, self._warnings = self._warnings, []

@@ -18,6 +18,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except InputError as error:
         print(f"nfisam: error: {error}", file=sys.stderr)
         return _BAD_INPUT
+    except MemoryError:
+        print("nfisam: error: out of memory; try fewer samples, or set solver.lag_poses", file=sys.stderr)
+        return _BAD_INPUT
     except KeyboardInterrupt:
         print("nfisam: interrupted", file=sys.stderr)
         return _INTERRUPTED

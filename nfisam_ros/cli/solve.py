@@ -6,7 +6,7 @@ Ground truth in or beside the input is used for the printed error and the pictur
 import argparse
 from contextlib import closing
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from nfisam_ros.cli.options import add_settings_options, positive_int, settings_from
 from nfisam_ros.errors import InputError
@@ -48,16 +48,17 @@ def run(args: argparse.Namespace) -> None:
         source = read_input(args.input, settings)
         result = _solve_with_progress(source, settings, args, folder)
         from nfisam_ros.evaluation.plots import plot_posterior
-        from nfisam_ros.io.graphs import Graph
+        from nfisam_ros.evaluation.scoring import errors, ground_truth
 
-        truth = _truth(source, result)
-        result.report = {"input": str(args.input), **_errors(source, result, truth), **result.report}
+        truth = ground_truth(source, result.stamps)
+        result.report = {"input": str(args.input), **errors(source, result), **result.report}
         write_run(folder, result)
-        # Only priors tie a graph to the frame of its truth.
-        align = not isinstance(source, Graph) or bool(source.gauge_priors)
+        in_true_frame = _is_in_true_frame(source, settings)
         with file_errors(args.out / PICTURE, "write"):
-            plot_posterior(result.samples, folder / PICTURE, truth=truth, align=align, title=args.input.name)
-    print("\n".join(_summary(result, args.out)))
+            plot_posterior(
+                result.samples, folder / PICTURE, truth=truth, align=not in_true_frame, title=args.input.name
+            )
+    print("\n".join(_summary(result, args.out, in_true_frame)))
 
 
 def _solve_with_progress(source: "Graph | Log", settings: "Settings", args: argparse.Namespace, folder: Path) -> "Run":
@@ -82,28 +83,16 @@ def _solve_with_progress(source: "Graph | Log", settings: "Settings", args: argp
     return result
 
 
-def _truth(source: "Graph | Log", result: "Run") -> dict[Any, Any]:
-    from nfisam_ros.evaluation.metrics import truth_at
+def _is_in_true_frame(source: "Graph | Log", settings: "Settings") -> bool:
+    """Only priors tie an estimate to the frame of its truth."""
     from nfisam_ros.io.graphs import Graph
 
     if isinstance(source, Graph):
-        return source.truth
-    beacons = {f"L{beacon_id}": position for beacon_id, position in source.beacons.items()}
-    return beacons | ({} if source.truth is None else truth_at(result.stamps, source.truth))
+        return not source.gauge_priors
+    return bool(settings.beacons.x or settings.beacons.file or settings.start.pose)
 
 
-def _errors(source: "Graph | Log", result: "Run", truth: dict[Any, Any]) -> dict[str, float]:
-    """A graph is scored on its poses and beacons, and a log on its path."""
-    from nfisam_ros.evaluation.metrics import rmse
-    from nfisam_ros.io.graphs import Graph
-
-    estimate: dict[Any, Any] = {**result.samples, **result.path()} if isinstance(source, Graph) else result.path()
-    if estimate.keys().isdisjoint(truth):
-        return {}
-    return {"rmse": rmse(estimate, truth, align=False), "aligned_rmse": rmse(estimate, truth, align=True)}
-
-
-def _summary(result: "Run", out: Path) -> list[str]:
+def _summary(result: "Run", out: Path, in_true_frame: bool) -> list[str]:
     from nfisam_ros.graph.variables import Beacon
 
     report, counts = result.report, result.report["counts"]
@@ -120,5 +109,6 @@ def _summary(result: "Run", out: Path) -> list[str]:
             lines.append(f"{label}: {', '.join(f'{count} {cause}' for cause, count in report[key].items())}")
     lines += [f"Inferred {name}: {value:.4f}" for name, value in report.get("calibration", {}).items()]
     if "aligned_rmse" in report:
-        lines.append(f"Aligned RMSE: {report['aligned_rmse']:.3f} m ({report['rmse']:.3f} m without alignment)")
+        unaligned = f" ({report['rmse']:.3f} m without alignment)" if in_true_frame else ""
+        lines.append(f"Aligned RMSE: {report['aligned_rmse']:.3f} m{unaligned}")
     return [*lines, f"Results are in {out}"]

@@ -156,8 +156,8 @@ class RangeMapping:
 
     def _check(self) -> None:
         settings = self.settings
-        if not self.topics or not all(self.topics):
-            raise InputError("input.topics must name at least one topic, and none may be empty")
+        if not (self.topics and all(self.topics) and settings.odometry_topic):
+            raise InputError("input.topics and input.odometry_topic must each name a topic")
         if settings.sigma_field and settings.variance_field:
             raise InputError("set input.sigma_field or input.variance_field, not both")
         if bool(settings.filter_field) != bool(settings.filter_value):

@@ -19,6 +19,7 @@ MAX_POSES = 50_000
 MAX_RECORDS = 1_000_000
 _LARGEST = 1e12
 """Squares of larger numbers would lose every digit that matters, and no map is that large."""
+_TITLE_LINES = 100
 _SMALLEST_SIGMA = 1e-15
 _THREE_DIMENSIONAL = re.compile(r"SE3|XYZ|R3", re.IGNORECASE)
 _ROBOT_AND_INDEX = re.compile(r"(\D*)(\d{1,18})", re.ASCII)
@@ -135,11 +136,12 @@ class GraphBuilder:
             name = " ".join(words[:length])
             if name.lower() in names:
                 records.append((number, names[name.lower()], words[length:]))
+            elif number <= _TITLE_LINES and not (records or _has_numbers(words) or suggestion(name.lower(), names)):
+                continue
             elif _THREE_DIMENSIONAL.search(name):
                 raise line_error(self.path, number, f"{quoted(name)} is a 3D record; only planar graphs can be solved")
-            elif records or length > 1 or suggestion(name.upper(), map(str.upper, names)) or _has_numbers(words):
+            else:
                 raise line_error(self.path, number, f"unknown record {quoted(name)}{suggestion(name, names.values())}")
-            # What is left is a title above the first record.
         return records
 
     def _parse(

@@ -14,9 +14,11 @@ from nfisam_ros.io.text import NOT_UTF8, UNDECODED, line_error, parse_number, qu
 _DELIMITERS = ",;\t| "
 _TITLE_LINES = 100
 """How many lines, besides blank ones and comments, may stand above the header."""
-_SI_UNIT = re.compile(r"\s*[(\[](?:s|sec|m|rad)[)\]]$")
+_SI_UNIT = re.compile(r"[(\[](?:s|sec|m|rad)[)\]]$")
 _FORMULA = re.compile(r"'*(?:[=@\t]|[+-](?!\d+$))")
 """A spreadsheet would run such a cell, so it is written behind an apostrophe."""
+_SPREADSHEET_ERROR = re.compile(r"\s*#(N/A|[A-Z/0]+[!?]|#{3,})\s*[,;\t|]")
+_WHOLE_NUMBER_WITH_POINT = re.compile(r"(-?\d+[.,]0)?")
 _MAY_BE_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '\u2019\u00a0\u202f])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
 
@@ -63,6 +65,9 @@ def read_table(
     numeric = [name for name in table.columns if name not in text]
     decimal_mark = _decimal_mark([table[name] for name in numeric], delimiter)
     for name, cells in table.columns.items():
+        # pandas writes a whole column of ids as 1.0, 2.0 as soon as one is missing.
+        if name in text and all(map(_WHOLE_NUMBER_WITH_POINT.fullmatch, cells)):
+            cells[:] = [cell[:-2] for cell in cells]
         for row, cell in enumerate(cells):
             try:
                 if not cell and name in defaults:
@@ -92,7 +97,7 @@ def _cell(value: Any) -> str:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith("#")
+    return line.lstrip().startswith("#") and not _SPREADSHEET_ERROR.match(line)
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -103,7 +108,7 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _column_name(cell: str) -> str:
-    return _SI_UNIT.sub("", cell.strip().casefold()).replace(" ", "_")
+    return _SI_UNIT.sub("", cell.strip().casefold()).strip().replace(" ", "_")
 
 
 def _find_header(path: Path, lines: list[str], columns: Sequence[str]) -> tuple[int, str, list[str]]:

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
@@ -47,7 +48,8 @@ def read_lossy_text(path: Path | str) -> str:
         raise line_error(path, text.count("\n", 0, text.index("\0")) + 1, "this is binary data, not text")
     if text.count("\n") > MAX_LINES:
         raise InputError(f"{path}: the file has more lines than the limit of {MAX_LINES:,}")
-    return text
+    # macOS may store an accent apart from its letter, and the id is still the same.
+    return unicodedata.normalize("NFC", text)
 
 
 def write_text(path: Path | str, text: str) -> None:

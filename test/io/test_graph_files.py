@@ -110,7 +110,7 @@ def test_what_fg_cannot_hold_is_not_silently_lost(tmp_path):
 
 def test_a_graph_as_people_save_it(read):
     lines = FG.replace(".", ",").replace("Factor ", "factor\t").splitlines()
-    saved = "My first graph\r\n# made on Monday\r\n\r\n" + "  # a note\r\n".join([*lines[4:], *lines[:4]])
+    saved = "Factor graph of run 3\r\n# made on Monday\r\n\r\n" + "  # a note\r\n".join([*lines[4:], *lines[:4]])
     assert described(read(saved, ".FG", "utf-16").factors) == described(read(FG).factors)
 
 

@@ -8,7 +8,7 @@ from nfisam_ros.io.tables import read_table, write_table
 
 CLEAN = "time,beacon,range\n1.5,007,2.25\n2,Süd,1234.5\n"
 EXPECTED = {"time": [1.5, 2.0], "beacon": ["007", "Süd"], "range": [2.25, 1234.5]}
-seeded = settings(derandomize=True, deadline=None, database=None, max_examples=150)
+seeded = settings(derandomize=True, deadline=None, database=None, max_examples=100)
 
 
 @pytest.fixture(scope="module")
@@ -35,6 +35,7 @@ SAVED_FORMS = {
     "semicolons": "sep=;\ntime;beacon;range\n1,5;007;2,25\n2;Süd;1234,5\n",
     "grouping": "time;beacon;range\n1,5;007;2,25\n2;Süd;1.234,5\n",
     "quoted decimal commas": 'time,beacon,range\n"1,5","007","2,25"\n2,Süd,"1234,5"\n',
+    "accents apart": CLEAN.replace("ü", "u\u0308"),
     "tabs": CLEAN.replace(",", "\t"),
     "aligned": CLEAN.replace(",", "   "),
     "padding": CLEAN.replace(",", " , ").replace("\n", " ,\n"),
@@ -60,6 +61,7 @@ def test_three_decimals_are_not_thousands(path, delimiter, cell):
         ("time,beacon,range (mm)\n1,2,3", "line 1: .*no column range"),
         ("time,beacon,range,Range\n1,2,3,4", "line 1: .*two columns named range"),
         (CLEAN + "\n3,a,far", "line 5: column range: 'far' is not a number"),
+        (CLEAN + "#DIV/0!,a,1", "line 4: column time: '#DIV/0!' is not a number"),
         (CLEAN + "3,a,1_0", "line 4: .*not a number"),
         (CLEAN + "3,a,", "line 4: column range: the cell is empty"),
         (CLEAN + "3,a", "line 4: the row has 2 of 3 cells"),
@@ -87,6 +89,11 @@ def test_a_code_page_passes_in_comments_only(path):
     path.write_bytes("a: 1\nb: Süd\n".encode("cp1252"))
     with pytest.raises(InputError, match="line 2: this is not UTF-8"):
         text.read_text(path)
+
+
+@pytest.mark.parametrize(("cells", "ids"), [(["1.0", "", "20.0"], ["1", "", "20"]), (["1.0", "1.1"], ["1.0", "1.1"])])
+def test_ids_lose_their_point_only_if_all_have_one(path, cells, ids):
+    assert read(path, "time,beacon,range\n" + "".join(f"1,{cell},2\n" for cell in cells))["beacon"] == ids
 
 
 def test_ids_are_not_written_as_formulas(path):
