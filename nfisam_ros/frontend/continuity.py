@@ -15,6 +15,8 @@ CLOCK_JUMP = 2.0
 _TOP_SPEED = 60.0
 _ACCELERATION = 10.0
 _TOP_TURN_RATE = 12.0
+_CRUISE_METRES = 10.0
+_PERIOD_STEPS = 20
 _SLACK = 0.5
 """Metres or radians that any step may be off by."""
 
@@ -37,8 +39,11 @@ class Continuity:
     rates: Rates = Rates()
     """Over the latest step."""
     cruise_speed: float = 0.0
-    """The robot's speed when it moves, averaged over its last ten metres or so."""
+    """The robot's speed when it moves, averaged over the last `travelled` metres."""
+    travelled: float = 0.0
     period: float = 0.0
+    """Seconds between readings, averaged over the last `steps`."""
+    steps: int = 0
     held: OdometryReading | None = None
     resumed: bool = False
     """`last` is from before a restart of the program, so the clock may have restarted too."""
@@ -57,7 +62,8 @@ class Continuity:
                 return [(held, self._kind_of_jump(held, self._rates(held, reading))), (reading, Step.MOTION)]
             report.drop("odometry_glitch", "One odometry message was far from its neighbours and was dropped.")
         seconds = reading.stamp - self.last.stamp
-        if not self.resumed and seconds > 0 and not self.is_gap(seconds) and self._is_motion(reading, self.rates):
+        expected = self.period > 0 and seconds > 0 and not (self.resumed or self.is_gap(seconds))
+        if expected and self._is_motion(reading, self.rates):
             return [(reading, Step.MOTION)]
         self.held = reading
         return []
@@ -73,14 +79,16 @@ class Continuity:
         if step is Step.MOTION and seconds > 0 and not self.resumed:
             if not self.is_gap(seconds):
                 self.rates, metres = self._rates(self.last, reading), _apart(self.last, reading)[0]
-                weight = min(metres / 10, 1.0) if self.cruise_speed else 1.0
-                self.cruise_speed += weight * (self.rates.speed - self.cruise_speed)
-            self.period += 0.1 * (min(seconds, 10 * self.period) - self.period) if self.period else seconds
+                self.travelled = min(self.travelled, _CRUISE_METRES) + metres
+                self.cruise_speed += metres / (self.travelled + 1e-9) * (self.rates.speed - self.cruise_speed)
+            self.steps = min(self.steps + 1, _PERIOD_STEPS)
+            usual = min(seconds, max(10 * self.period, 0.5)) if self.period else seconds
+            self.period += (usual - self.period) / self.steps
         self.last, self.resumed = reading, False
 
     def _confirms(self, held: OdometryReading, reading: OdometryReading) -> bool:
         seconds = reading.stamp - held.stamp
-        if seconds <= 0 or self._rates(held, reading).speed > _TOP_SPEED:
+        if seconds <= 0 or _apart(held, reading)[0] > _SLACK + _TOP_SPEED * max(seconds, self.period):
             return False
         if self.resumed:
             return True
@@ -108,7 +116,7 @@ class Continuity:
 
     def _rates(self, earlier: OdometryReading, later: OdometryReading) -> Rates:
         # Messages that are stamped on arrival come in bursts.
-        seconds = max(later.stamp - earlier.stamp, self.period, 1e-3)
+        seconds = max(later.stamp - earlier.stamp, self.period, 0.01)
         metres, radians = _apart(earlier, later)
         return Rates(metres / seconds, radians / seconds)
 

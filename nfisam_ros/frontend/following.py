@@ -39,17 +39,14 @@ def _within_cloud(mode: Mode, samples: Array, expected: Array | None) -> Mode:
     has_heading = abs(np.exp(1j * samples[:, 2]).mean()) > 0.5
     if has_heading and sparseness(_features(mode.mean, samples))[0] <= np.median(around):
         return mode
-    if expected is None:
-        best = around.argmin()
-    else:
-        dense = around <= _SWITCH_RATIO * np.quantile(around, 0.1)
-        best = np.where(dense, cdist(_features(expected, samples), probes)[0], np.inf).argmin()
-    pose = samples[chosen[best]]
-    if expected is not None and sparseness(_features(expected, samples))[0] <= _SWITCH_RATIO * np.quantile(around, 0.1):
-        pose = expected
+    row = chosen[around.argmin()]
+    if expected is not None:
+        nearest = cdist(_features(expected, samples), features).argmin()
+        row = nearest if sparseness(features[[nearest]])[0] <= _SWITCH_RATIO * np.median(around) else row
+    pose = samples[row]
     apart = samples - pose
     apart[:, 2] = se2.wrap(apart[:, 2])
-    neighbours = cdist(_features(pose, samples), features)[0].argsort()[: max(len(samples) // 50, _NEIGHBOURS)]
+    neighbours = cdist(features[[row]], features)[0].argsort()[: max(len(samples) // 50, _NEIGHBOURS)]
     return Mode(mode.weight, pose, apart.T @ apart / len(apart), mode.rows[neighbours])
 
 

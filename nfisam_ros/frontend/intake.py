@@ -105,15 +105,22 @@ class Intake:
         automatic = 1.0 if typical is None else min(max(_KEYFRAME_SHARE * typical, shortest), longest)
         return self.settings.keyframe.distance or automatic
 
-    def _begin(self, reading: OdometryReading) -> None:
+    def _begin(self, reading: OdometryReading) -> Odometer:
         self.odometer = Odometer.starting_at(reading)
         self._clocks.follow(reading)
         self._queue_keyframe(Keyframe(self.odometer.keyframe, np.zeros((3, 3)), self._first_hint))
         self._first_hint = None
         self._place_early(self.odometer)
+        return self.odometer
 
     def _take_steps(self, odometer: Odometer, steps: Iterable[tuple[OdometryReading, Step]]) -> None:
         for reading, step in steps:
+            if step is Step.CLOCK_BACK and not odometer.continuity.period and self.backlog.keyframes:
+                # Only the very first stamp was off, as when a clock that starts at 0 is taken for none.
+                self._first_hint = self.backlog.keyframes[-1].hint
+                self.backlog.keyframes.clear()
+                odometer = self._begin(reading)
+                continue
             if step is Step.CLOCK_BACK:
                 seconds = odometer.track.now.stamp - reading.stamp
                 self.report.warn(f"Odometry's clock went back {seconds:.1f} s, which ends this run.")

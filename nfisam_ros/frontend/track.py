@@ -1,5 +1,6 @@
 """The robot's dead-reckoned track: one frame that outlives resets of the odometry, and the drift along it."""
 
+import cmath
 import math
 from dataclasses import dataclass, field, replace
 
@@ -36,10 +37,15 @@ class Waypoint:
     def toward(self, later: "Waypoint", stamp: float) -> "Waypoint":
         """On the arc between the two."""
         share = (stamp - self.stamp) / (later.stamp - self.stamp)
+        # Scalar arithmetic, since this runs for every range that arrives.
+        (x, y, yaw), (later_x, later_y, later_yaw) = self.pose.tolist(), later.pose.tolist()
+        half = math.remainder(later_yaw - yaw, math.tau) / 2
+        length = math.sin(share * half) / math.sin(half) if abs(half) > 1e-9 else share
+        chord = complex(later_x - x, later_y - y) * cmath.rect(length, (share - 1) * half)
         return Waypoint(
             self.serial,
             stamp,
-            se2.compose(self.pose, se2.exp(share * se2.log(se2.between(self.pose, later.pose)))),
+            np.array([x + chord.real, y + chord.imag, math.remainder(yaw + 2 * share * half, math.tau)]),
             self.position_variance + share * (later.position_variance - self.position_variance),
             self.yaw_variance + share * (later.yaw_variance - self.yaw_variance),
         )

@@ -2,7 +2,7 @@
 
 import os
 import zipfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -51,7 +51,7 @@ def write_checkpoint(path: Path, progress: Progress, solver: Solver) -> None:
     arrays = {f"{part}.{name}": array for part, state in parts.items() for name, array in state.items()}
     if os.path.exists(path):  # noqa: PTH110 - Path.exists raises in a folder that cannot be read.
         try:
-            _read_arrays(path)
+            read_checkpoint(path, replace(solver.settings, device="cpu"))
         except InputError as error:
             raise InputError(f"{error}. It is left as it is; move it away, or save elsewhere") from None
     with replacing(path) as file:

@@ -12,7 +12,7 @@ FARTHEST = 1e8
 @dataclass(frozen=True)
 class RangeSettings:
     sigma: float = setting(
-        0.3, "Standard deviation in metres, where the message gives none.", minimum=1e-4, maximum=1e3, live=True
+        0.5, "Standard deviation in metres, where the message gives none.", minimum=1e-4, maximum=1e3, live=True
     )
     scale: float = setting(1.0, "Distance = scale * reading + offset.", minimum=1e-9, maximum=1e9)
     offset: float = setting(0.0, "Metres added to every scaled reading.", minimum=-1e4, maximum=1e4)
