@@ -147,7 +147,7 @@ class _GraphFeed:
             yield posterior, count / len(steps)
         if waiting := self.solver.waiting:
             first = ", ".join(waiting[0].variables)
-            self._warnings.append(f"{len(waiting)} factors could not be placed, the first of them on {first}")
+            self._warnings.append(f"factors that could not be placed: {len(waiting)} in all, the first on {first}")
 
     def drain_warnings(self) -> list[str]:
         warnings, self._warnings = self._warnings, []
@@ -183,7 +183,7 @@ class _GraphFeed:
             else:
                 yield f"nothing ties {prior.variable} to a prior, so its part of the graph has a frame of its own"
         if unused := sorted(graph.truth.keys() - set(graph.variables)):
-            yield f"{len(unused)} variables are in no factor and get no samples, such as {unused[0]}"
+            yield f"variables in no factor get no samples: {len(unused)} in all, such as {unused[0]}"
 
 
 class _LogFeed:

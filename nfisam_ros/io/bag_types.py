@@ -53,10 +53,10 @@ def _register_from_files(types: Typestore, name: str, definitions: str) -> None:
     except TypesysError:
         raise InputError(f"{path} is not a valid message definition") from None
     types.register(parsed)
-    for _, (node, detail) in parsed[name][1]:
-        element, inner = detail[0] if node in (Nodetype.ARRAY, Nodetype.SEQUENCE) else (node, detail)
-        if element == Nodetype.NAME:
-            _register_from_files(types, str(inner), definitions)
+    for _, field in parsed[name][1]:
+        element = field if field[0] == Nodetype.BASE or field[0] == Nodetype.NAME else field[1][0]
+        if element[0] == Nodetype.NAME:
+            _register_from_files(types, element[1], definitions)
 
 
 def _definition_files(name: str, definitions: str) -> Iterator[Path]:

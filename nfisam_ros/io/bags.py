@@ -89,6 +89,9 @@ def _bag_errors(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: {error}") from None
     except Exception as error:  # A damaged file fails in whichever of sqlite, zstd, lz4 and struct meets it first.
         cause = (str(error).strip() or type(error).__name__).splitlines()[0]
+        # rosbags hands sqlite the path as a URI, unescaped.
+        if "unable to open database" in cause and re.search("[#?%]", cause):
+            cause = "sqlite cannot open a path with #, ? or % in it; rename it"
         raise InputError(f"{path}: the bag cannot be read: {cause}") from error
 
 

@@ -55,9 +55,10 @@ def _range(record: Record) -> Range:
 
 def _mixture_fields(record: Record) -> tuple[Pose | Beacon, list[Pose | Beacon], list[float], float, float]:
     record.keyword("Observer")
-    observer, targets, weights = record.variable(Pose, Beacon), [], []
+    observer = record.variable(Pose, Beacon)
     record.keyword("Observed")
-    while not targets or record.is_before("Weights"):
+    targets, weights = [record.variable(Pose, Beacon)], []
+    while record.is_before("Weights"):
         targets.append(record.variable(Pose, Beacon))
     record.keyword("Weights")
     while record.is_before("Binary"):

@@ -69,6 +69,8 @@ def run_folder(out: Path | str) -> Iterator[Path]:
         out.mkdir(parents=True, exist_ok=True)
         if (out / "steps").is_file():
             raise InputError(f"cannot write to {out}: {out / 'steps'} is a file, where a folder is needed")
+        if folders := [path for path in _results_in(out) if path.is_dir()]:
+            raise InputError(f"cannot write to {out}: {folders[0]} is a folder, where a file is needed")
         staging = Path(tempfile.mkdtemp(prefix=".unfinished-", dir=out))
     try:
         yield staging
@@ -148,10 +150,14 @@ def read_samples(path: Path | str) -> dict[Variable, Array]:
     return {_KIND_OF_WIDTH[values.shape[1]](name): values for name, values in arrays.items()}
 
 
+def _results_in(out: Path) -> list[Path]:
+    paths = [*out.glob("steps/*"), *out.iterdir()]
+    return [path for path in paths if _RESULT_FILE.fullmatch(path.relative_to(out).as_posix())]
+
+
 def _remove_run(out: Path) -> None:
-    for path in [*out.glob("steps/*"), *out.iterdir()]:
-        if _RESULT_FILE.fullmatch(path.relative_to(out).as_posix()):
-            path.unlink()
+    for path in _results_in(out):
+        path.unlink()
     with suppress(OSError):
         (out / "steps").rmdir()
 

@@ -48,6 +48,12 @@ def test_a_run_replaces_the_last_one_and_nothing_else(tmp_path):
     assert files(tmp_path) == kept.split()
 
 
+def test_a_folder_in_the_way_is_refused_before_the_run(tmp_path):
+    (tmp_path / "posterior.png").mkdir()
+    with pytest.raises(InputError, match="png is a folder"), run_folder(tmp_path):
+        pytest.fail("the run began")
+
+
 def test_an_interrupted_run_leaves_the_last_one(tmp_path):
     write(tmp_path, 2)
     before = files(tmp_path)
