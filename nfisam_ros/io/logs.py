@@ -84,7 +84,7 @@ def write_log(log: Log, folder: Path | str) -> None:
 
 def _passes(readings: Sequence[Reading]) -> list[int]:
     """How often the clock has gone back before each reading."""
-    jumps = (0 != later.stamp < earlier.stamp - _CLOCK_JUMP for earlier, later in pairwise(readings))
+    jumps = (later.stamp < earlier.stamp - _CLOCK_JUMP for earlier, later in pairwise(readings))
     return list(accumulate(jumps, initial=0))[: len(readings)]
 
 

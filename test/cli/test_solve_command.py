@@ -10,11 +10,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from nfisam_ros import Settings, offline
 from nfisam_ros.cli.main import main
 from nfisam_ros.frontend.measurements import OdometryReading, RangeReading
 from nfisam_ros.io.bags import write_bag
 from nfisam_ros.io.beacon_map import read_beacon_map
-from nfisam_ros.io.logs import Log, write_log
+from nfisam_ros.io.logs import Log, read_log, write_log
 from nfisam_ros.io.results import read_run, read_samples, step_files
 
 ROOT = Path(__file__).parents[2]
@@ -110,6 +111,16 @@ def test_a_log_and_its_bag_give_the_same_map_whatever_the_ids(tmp_path):
         assert run.report["dropped"]["range_invalid"] == 1 and run.report["counts"]["ranges"] == len(log.ranges)
         assert [run.report["settings"][name] for name in ("range.sigma", "odometry.rotation_noise")] == [0.05, 0.01]
     assert run.report["aligned_rmse"] < 0.05 and run.report["rmse"] > 50
+
+
+@pytest.mark.parametrize("stamp", [0.0, 1e9])
+def test_one_wild_stamp_in_a_log_costs_one_reading(tmp_path, stamp):
+    log = circling()
+    log.odometry[30] = replace(log.odometry[30], stamp=stamp)
+    write_log(log, tmp_path)
+    run = offline.solve(read_log(tmp_path), Settings().with_values({"range.sigma": 0.05}))
+    assert (min(run.stamps.values()), max(run.stamps.values())) == (100, 114.75)
+    assert run.samples["L007"].mean(0) == pytest.approx(BEACONS["007"], abs=0.15)
 
 
 def test_readings_after_the_clock_goes_back_are_counted(tmp_path, capsys):
