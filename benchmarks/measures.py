@@ -36,8 +36,8 @@ def exact_scores(graph: Graph, exact: list[Named], settings: Settings | None) ->
 
 
 def blind_isam2(graph: Graph, seed: int) -> tuple[float, float]:
-    """The aligned RMSE, and the seconds inside GTSAM."""
-    solver = Isam2(seed)
+    """The aligned RMSE, and the seconds inside GTSAM, at its default settings."""
+    solver = Isam2(seed, relinearize_every=10)
     try:
         for factors in graph.steps(POSES_PER_UPDATE):
             solver.update(factors)

@@ -48,7 +48,7 @@ def calibrate(log: Log, only: str | None = None, heights: Mapping[str, float] | 
         line = least_squares(excess, line, loss="cauchy", f_scale=2.4 * spread).x
     misfits = excess(line)
     inliers = misfits[np.abs(misfits) < _INLIER_SIGMAS * spread]
-    if only is None and distances.std() < 2 * spread:
+    if only is None and distances.std() < 2 * spread * scale:
         raise InputError("the distances vary too little to tell the scale from the offset: fit only one of them")
     slope, intercept = np.where(free, line, [1.0, 0.0])
     if slope <= 0 or not len(inliers):

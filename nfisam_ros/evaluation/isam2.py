@@ -28,8 +28,11 @@ _GUESS_SIGMA = 100.0
 class Isam2:
     """Blind, as on a robot: a beacon starts at a random point of its first ring."""
 
-    def __init__(self, seed: int = 0) -> None:
-        self._isam, self._estimate = gtsam.ISAM2(), gtsam.Values()
+    def __init__(self, seed: int = 0, relinearize_every: int = 1) -> None:
+        """GTSAM's own default, every 10 updates, is faster but leaves short runs far from converged."""
+        parameters = gtsam.ISAM2Params()
+        parameters.relinearizeSkip = relinearize_every
+        self._isam, self._estimate = gtsam.ISAM2(parameters), gtsam.Values()
         self._rng = np.random.default_rng(seed)
         self._keys: dict[Variable, int] = {}
         self._waiting: list[Factor] = []

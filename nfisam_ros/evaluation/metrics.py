@@ -11,6 +11,7 @@ from nfisam_ros.errors import InputError
 from nfisam_ros.graph import se2
 from nfisam_ros.graph.factors import Factor
 from nfisam_ros.graph.variables import Array
+from nfisam_ros.inference.modes import find_modes
 
 Named = Mapping[Any, Array]
 """Samples or single values by name. Three columns are a pose, two a beacon and one a scalar."""
@@ -119,7 +120,8 @@ def credible_level(samples: Array, value: Array) -> float:
     points = np.vstack([samples, value])
     if points.shape[1] == 3:
         points[:, 2] = se2.wrap(points[:, 2] - se2.mean_angle(samples[:, 2]))
-    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(points[:-1].T)))
+    # Within the modes: the whole cloud's covariance would hide errors along the line between two of them.
+    variances, axes = np.linalg.eigh(np.sum([mode.weight * mode.covariance for mode in find_modes(samples)], axis=0))
     white = (points - points[0]) @ axes / np.sqrt(np.maximum(variances, 1e-24))
     sparseness = cKDTree(white).query(white, [int(np.sqrt(len(samples))) // 2 + 2])[0][:, 0]
     return float((sparseness[:-1] < sparseness[-1]).mean())

@@ -68,12 +68,17 @@ def plot_marginals(runs: Mapping[str, Named], names: Sequence[str], path: Path, 
 def animate(steps: Mapping[str, Named], path: Path, *, truth: Named | None = None) -> None:
     """A looping GIF with one frame for each title and its samples."""
     clouds, frames = list(steps.values()), []
-    colours, limits = _colours(clouds), _limits([*clouds, _of(clouds[-1], truth)])
-    for title, samples in steps.items():
+    colours, views = _colours(clouds), np.array([_limits([samples, _of(samples, truth)]) for samples in clouds])
+    limits = None
+    for index, (title, samples) in enumerate(steps.items()):
+        # The view closes in gently on all that is still to come.
+        to_come = np.array([views[index:, 0].min(0), views[index:, 1].max(0)])
+        limits = to_come if limits is None else 0.75 * limits + 0.25 * to_come
         figure = Figure((6.4, 5.6), dpi=100)
         canvas = FigureCanvasAgg(figure)
         axes = figure.add_axes((0.1, 0.14, 0.87, 0.8))
-        _draw(axes, samples, _of(samples, truth), colours, limits, title)
+        view = _filling(limits, axes.bbox.width / axes.bbox.height)
+        _draw(axes, samples, _of(samples, truth), colours, view, title)
         _legend(figure, "lower center")
         canvas.draw()
         frame = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
@@ -105,7 +110,8 @@ def _draw(axes: Axes, samples: Named, truth: Named, colours: Mapping[str, tuple]
     if poses:
         each = _samples_a_pose(samples)
         cloud = np.vstack([samples[name][:each, :2] for name in poses])
-        axes.plot(*cloud.T, ".", color="0.6", ms=1.5, mew=0, alpha=0.5, label="pose samples")
+        axes.plot(*cloud.T, ".", color="0.6", ms=1.5, mew=0, alpha=0.5)
+        axes.plot([], [], ".", color="0.6", label="pose samples")
     for own in robots(map(Pose, poses)).values():
         means = np.array([mean_position(samples[name]) for name in own])
         axes.plot(*means.T, color="navy", lw=1.2, marker="o", markevery=[-1], ms=5, label="mean path")
@@ -154,8 +160,14 @@ def _limits(runs: Sequence[Named]) -> Array:
     clouds = [np.atleast_2d(values) for samples in runs for values in samples.values() if np.shape(values)[-1] > 1]
     corners = np.vstack([np.quantile(cloud[:200, :2], [0.01, 0.99], axis=0) for cloud in clouds] or [np.zeros(2)])
     low, high = corners.min(0), corners.max(0)
-    half = np.maximum((high - low) / 2, (high - low).max() / 4) * 1.12 + 1e-3
+    half = np.maximum((high - low) / 2, (high - low).max() / 4) * 1.2 + 1e-3
     return np.array([(low + high) / 2 - half, (low + high) / 2 + half])
+
+
+def _filling(limits: Array, aspect: float) -> Array:
+    """Widened to the shape of the axes, so that their frame stands still."""
+    half = np.array([aspect, 1]) * (np.ptp(limits, axis=0) / [aspect, 1]).max() / 2
+    return np.array([limits.mean(0) - half, limits.mean(0) + half])
 
 
 def _density(values: Array) -> tuple[Array, Array]:
