@@ -41,7 +41,7 @@ class Mapper:
         self._solver, self._solver_lock = Solver(self.settings), threading.Lock()
         self._chain, self._trajectory = Chain(), Trajectory()
         self._stamps: dict[Pose, float] = {}
-        self._failures = 0
+        self._failures, self._saved_digest = 0, b""
 
     def add_odometry(self, reading: OdometryReading) -> None:
         with self._intake_lock:
@@ -179,7 +179,7 @@ class Mapper:
                     self._stamps,
                     self._trajectory.poses,
                 )
-            write_checkpoint(Path(path), progress, self._solver)
+            self._saved_digest = write_checkpoint(Path(path), progress, self._solver, self._saved_digest)
 
     @classmethod
     def load(cls, path: str | Path, settings: Settings | None = None) -> "Mapper":
@@ -234,7 +234,7 @@ class Mapper:
     def _publish(self, ranges: Sequence[UsedRange], whole_path: bool) -> Estimate:
         posterior, before, (pose, waypoint) = self._solver.posterior, self.estimate, self._chain.ends[-1]
         samples = posterior.recent[pose]
-        mode = follow_mode(samples, before and before.robot_at(waypoint, np.zeros(3)).pose)
+        mode = follow_mode(samples, before.robot_at(waypoint, np.zeros(3)).pose if before else None)
         rows = mode.rows if len(mode.rows) < len(samples) else None
         self._trajectory.refresh(posterior, rows, None if whole_path else 40)
         self._thin_old_path()

@@ -72,10 +72,10 @@ class Track:
     """What the messages since `counted` say of their noise; NaN where one said nothing usable."""
 
     def advance(self, stamp: float, pose: Array, twist_covariance: Array | None, settings: OdometrySettings) -> None:
-        if not settings.use_twist_covariance or np.shape(twist_covariance) != (3, 3):
+        if not settings.use_twist_covariance or twist_covariance is None:
             self.twist_variances = np.full(3, np.nan)
         elif (pose != self.now.pose).any():
-            stated = np.diag(np.asarray(twist_covariance))
+            stated = np.diag(twist_covariance)
             usable = np.where((stated > 0) & (stated < _LARGEST_TWIST_VARIANCE), stated, np.nan)
             self.twist_variances = self.twist_variances + usable * (stamp - self.now.stamp) ** 2
         self.now = replace(self.now, serial=self.now.serial + 1, stamp=stamp, pose=pose)

@@ -39,6 +39,8 @@ def read_beacon_map(path: Path, default_sigma: float) -> dict[str, KnownBeacon]:
     """A row with empty x and y is a beacon that exists, and is still to be mapped."""
     optional = {"x": None, "y": None, "z": None, "sigma": default_sigma}
     table = read_table(path, ["beacon", "x", "y"], optional, text=["beacon"])
+    if not table.lines:
+        raise InputError(f"{path}: the file lists no beacons")
     beacons: dict[str, KnownBeacon] = {}
     for row, (beacon_id, x, y, z, sigma) in enumerate(zip(*table.columns.values(), strict=True)):
         if not beacon_id or beacon_id in beacons:

@@ -1,8 +1,8 @@
 """Checkpoints: a NumPy archive with a version and checksums, no pickle, and written all or nothing."""
 
-import os
 import zipfile
 from dataclasses import dataclass, replace
+from hashlib import sha256
 from pathlib import Path
 
 import numpy as np
@@ -46,16 +46,19 @@ _SAVED_CLASSES: list[type] = [
 ]
 
 
-def write_checkpoint(path: Path, progress: Progress, solver: Solver) -> None:
+def write_checkpoint(path: Path, progress: Progress, solver: Solver, replaces: bytes = b"") -> bytes:
+    """Returns the file's digest. Given as `replaces` next time, it spares decoding the file to check it."""
     parts = {"progress": encode(progress), "solver": solver.state()}
     arrays = {f"{part}.{name}": array for part, state in parts.items() for name, array in state.items()}
-    if os.path.exists(path):  # noqa: PTH110 - Path.exists raises in a folder that cannot be read.
-        try:
-            read_checkpoint(path, replace(solver.settings, device="cpu"))
-        except InputError as error:
-            raise InputError(f"{error}. It is left as it is; move it away, or save elsewhere") from None
-    with replacing(path) as file:
-        np.savez(file, **arrays, **{_VERSION_KEY: np.array(VERSION)})  # type: ignore[arg-type]
+    with file_errors(path, "write"):
+        if path.exists() and not (path.is_file() and sha256(path.read_bytes()).digest() == replaces):
+            try:
+                read_checkpoint(path, replace(solver.settings, device="cpu"))
+            except InputError as error:
+                raise InputError(f"{error}. It is left as it is; move it away, or save elsewhere") from None
+        with replacing(path) as file:
+            np.savez(file, **arrays, **{_VERSION_KEY: np.array(VERSION)})  # type: ignore[arg-type]
+        return sha256(path.read_bytes()).digest()
 
 
 def read_checkpoint(path: Path, settings: Settings) -> tuple[Progress, Solver]:

@@ -48,6 +48,8 @@ class Settings:
         """A copy with these dotted names changed. Text and numbers are converted to each setting's type."""
         changes: dict[str, dict[str, Any]] = {"": {}}
         for name, value in values.items():
+            if is_dataclass(vars(self).get(name)) and not value:
+                continue  # A section whose lines are all commented out.
             if name not in _DESCRIPTIONS:
                 raise InputError(f"unknown parameter {name!r}; the nearest is {_nearest_name(name)}")
             section, _, key = name.rpartition(".")

@@ -45,7 +45,7 @@ def read_parameter_file(path: str | Path) -> dict[str, Any]:
     They are taken from the wildcard sections and then from that of `nfisam`, or of the file's only node.
     A file with no `ros__parameters` holds the names alone.
     """
-    document = parse_yaml(read_text(Path(path)), str(path)) or {}
+    document = parse_yaml(read_text(Path(path)), str(path))
     if not isinstance(document, dict):
         raise InputError(f"{path} must hold names and values, as in `range.sigma: 0.1`")
     entries = list(islice(_flattened(document, ""), _MOST_ENTRIES + 1))

@@ -148,6 +148,7 @@ def test_parameters_add_to_the_map_file_and_win_over_it(tmp_path):
     ("rows", "cause"),
     [
         ("a,1,2\na,3,4", "line 3: beacon 'a' is listed twice"),
+        ("", "lists no beacons"),
         ("a,1,", "both x and y"),
         ("a,nan,2", "finite"),
         pytest.param("\n".join(f"{i},1,2" for i in range(MAX_BEACONS + 1)), f"limit of {MAX_BEACONS}", id="too many"),

@@ -12,7 +12,7 @@ from nfisam_ros.settings.frontend import RangeSettings
     ("name", "given", "expected"),
     [
         ("range.sigma", 1, 1.0),
-        ("range.sigma", " 5e-1 ", 0.5),
+        ("range.sigma", " 7e-1 ", 0.7),
         ("seed", 3.0, 3),
         ("seed", str(2**63 - 1), 2**63 - 1),
         ("range.estimate_scale", "True", True),
@@ -73,17 +73,17 @@ def test_values_survive_json_and_all_are_described():
 @pytest.mark.parametrize(
     "text",
     [
-        "/**:\n  ros__parameters:\n    use_sim_time: true\n    range: {sigma: 0.5}\n    beacons.ids: [007]\n",
-        "robot:\r\n  nfisam:\r\n    ros__parameters:\r\n      range.sigma: .5\r\n      beacons: {ids: ['007']}\r\n",
-        "nfisam: {ros__parameters: {range.sigma: 0.5}}\n/**: {ros__parameters: {range.sigma: 9, beacons.ids: 007}}",
-        "driver: {ros__parameters: {port: 1}}\n/nfisam: {ros__parameters: {range.sigma: 0.5, beacons.ids: 007}}",
-        "range.sigma: 5e-1\nbeacons:\n  ids:\n    - 007\n",
+        "/**:\n  ros__parameters:\n    use_sim_time: true\n    range: {sigma: 0.7}\n    beacons.ids: [007]\n",
+        "robot:\r\n  nfisam:\r\n    ros__parameters:\r\n      range.sigma: .7\r\n      beacons: {ids: ['007']}\r\n",
+        "nfisam: {ros__parameters: {range.sigma: 0.7}}\n/**: {ros__parameters: {range.sigma: 9, beacons.ids: 007}}",
+        "driver: {ros__parameters: {port: 1}}\n/nfisam: {ros__parameters: {range.sigma: 0.7, beacons.ids: 007}}",
+        "range.sigma: 7e-1\nsensor:\n  # x: 1\nbeacons:\n  ids:\n    - 007\n",
     ],
 )
 def test_parameter_files_in_every_layout(tmp_path, text, encoding):
     (tmp_path / "p.yaml").write_bytes(text.encode(encoding))
     settings = Settings().with_values(read_parameter_file(tmp_path / "p.yaml"))
-    assert settings == Settings().with_values({"range.sigma": 0.5, "beacons.ids": ["007"]})
+    assert settings == Settings().with_values({"range.sigma": 0.7, "beacons.ids": ["007"]})
 
 
 _ALIASES = "a0: &a0 {x: 1}\n" + "".join(f"a{i + 1}: &a{i + 1} {{l: *a{i}, r: *a{i}}}\n" for i in range(40))
@@ -95,6 +95,7 @@ _ALIASES = "a0: &a0 {x: 1}\n" + "".join(f"a{i + 1}: &a{i + 1} {{l: *a{i}, r: *a{
         ("range:\n\tsigma: 1\n", "line 2"),
         ("range: {sigma: 1}\nrange: {scale: 2}\n", "line 2: range is given twice"),
         ("- 1\n", "names and values"),
+        ("", "names and values"),
         ("a: {ros__parameters: {seed: 1}}\nb: {ros__parameters: {seed: 2}}", "a and b"),
         ("nfisam:\n  ros__parameters:\n    seed: 1\n  range.sigma: 1\n", "indentation"),
         pytest.param("- " * 2000, "not YAML", id="deep"),
