@@ -181,6 +181,7 @@ class Rig:
     def wait_until_solved(self, stamp: float) -> None:
         """Until the path reaches this stamp, which must be that of a reading that moved the robot."""
         self.wait_for(lambda: abs(self.stamp("nfisam/path") - stamp) < 1e-4, f"the path to reach {stamp}")
+        self.spin(0.1)  # The topics that were published with it.
 
     def call(self, service: str, request: Any = None, kind: Any = Trigger) -> Any:
         client = self.client.create_client(kind, f"nfisam/{service}")

@@ -8,7 +8,6 @@ import traceback
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 
 from rclpy.node import Node
 
@@ -54,7 +53,7 @@ class Worker:
             self._wake.set()
 
     def replace(self, mapper: Mapper) -> None:
-        """End the run. It is saved once its update, if one is under way, is done."""
+        """End the run. It is saved, with any input that is still unsolved, once the update under way is done."""
         self._ended.append(self.mapper)
         self.mapper = mapper
         self._wake.set()
@@ -88,17 +87,15 @@ class Worker:
                 mapper = self.mapper
                 self._retire_ended()
                 for step in (self._solve, self._display, self._save_if_due):
-                    self._attempt(partial(step, mapper))
+                    self._attempt(step, mapper)
 
-    def _attempt(self, step: Callable[[], object]) -> None:
+    def _attempt(self, step: Callable[[Mapper], None], mapper: Mapper) -> None:
         try:
-            step()
+            step(mapper)
         except Exception as error:
             self._monitor.record_failure(f"{type(error).__name__}: {error}")
             detail = error if isinstance(error, InputError) else traceback.format_exc()
-            self._log.error(
-                f"The worker failed, and goes on from its last good state on {self.mapper.device}: {detail}"
-            )
+            self._log.error(f"The worker failed, and goes on from its last good state on {mapper.device}: {detail}")
             self._stopping.wait(_RETRY_SECONDS)
 
     def _solve(self, mapper: Mapper) -> None:
@@ -138,8 +135,6 @@ class Worker:
     def _retire_ended(self) -> None:
         while self._ended:
             mapper = self._ended[0]
-            if not self._stopping.is_set():
-                self._attempt(partial(mapper.update, flush=True))
             if mapper.estimate:
                 self._log.info(f"The old run: {self._write(self._storage.retire, mapper)[1]}")
             self._ended.popleft()

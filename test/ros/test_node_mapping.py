@@ -186,7 +186,7 @@ def test_a_looping_bag_starts_afresh_and_the_old_run_is_saved(rig):
     assert rig.path()[0].max() == pytest.approx(last_odometry(again).stamp)
     assert "the clock went back" in rig.log
     saved = rig.log.rpartition("The old run: Saved to ")[2].partition(",")[0]
-    assert Mapper.load(saved).estimate.stamp == END
+    assert Mapper.load(saved).update(flush=True).stamp == pytest.approx(END)
 
 
 def test_ranges_that_come_late_or_early_are_used_at_their_stamps(rig):
@@ -227,9 +227,9 @@ def test_ranges_without_an_id_get_beliefs(rig):
 
     # Half way between two beacons' distances, and vague: either may have sent it.
     near, middle, _ = np.sort([np.hypot(*(place - LOG.truth[-1, 1:])) for place in LOG.beacons.values()])
-    ahead = OdometryReading(END + 6, se2.compose(LOG.odometry[-1].pose, np.array([0.1, 0, 0])))
+    ahead = OdometryReading(END + 0.2, se2.compose(LOG.odometry[-1].pose, np.array([0.2, 0, 0])))
     assert set_parameter(rig, "range.spacing", 0.01).successful
-    drive(rig, [ahead, replace(ahead, stamp=END + 6.2), RangeReading(END + 6.1, "", (near + middle) / 2, 10.0)][:3])
+    drive(rig, [RangeReading(END + 0.2, "", (near + middle) / 2, 10.0), ahead])
     assert set_parameter(rig, "range.spacing", 0).successful
     assert sum(0.2 < ray.color.a < 0.8 for ray in markers_in(rig, "ranges")) >= 2
 
