@@ -112,8 +112,8 @@ class Benchmark:
         dimensions, best_error = sum(variable.dim for variable in graph.variables), rmse(best, graph.truth)
         # Samples of a Gaussian lie half a nat a dimension above its peak.
         best_energy = energy(graph.factors, best) + dimensions / 2
-        blind_errors, blind_seconds = np.array([blind_isam2(graph, seed) for seed in BLIND_SEEDS]).T
         step = 1 if name.startswith("corridor") else POSES_PER_UPDATE
+        blind_errors, blind_seconds = np.array([blind_isam2(graph, step, seed) for seed in BLIND_SEEDS]).T
         errors, gaps, seconds, watches = [], [], [], [Watch(graph) for _ in self.seeded]
         for settings, watch in zip(self.seeded, watches, strict=True):
             run = solve(graph, settings, step, watch)

@@ -20,7 +20,7 @@ from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.variables import Beacon
 from nfisam_ros.inference.jit import compile_kernels
 from nfisam_ros.io.graphs import Graph
-from nfisam_ros.offline import POSES_PER_UPDATE, Step, solve
+from nfisam_ros.offline import Step, solve
 from nfisam_ros.settings import Settings
 
 _LOST_SIGMAS = 5
@@ -35,11 +35,11 @@ def exact_scores(graph: Graph, exact: list[Named], settings: Settings | None) ->
     return distances(steps, exact, graph) | {"seconds": run.report["solve_seconds"]}
 
 
-def blind_isam2(graph: Graph, seed: int) -> tuple[float, float]:
+def blind_isam2(graph: Graph, step: int, seed: int) -> tuple[float, float]:
     """The aligned RMSE, and the seconds inside GTSAM, at its default settings."""
     solver = Isam2(seed, relinearize_every=10)
     try:
-        for factors in graph.steps(POSES_PER_UPDATE):
+        for factors in graph.steps(step):
             solver.update(factors)
     except InputError:
         return np.inf, np.nan

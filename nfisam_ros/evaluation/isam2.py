@@ -129,11 +129,11 @@ def _gaussian(factor: Prior | RelativePose | RelativePosition, keys: Keys) -> An
     noise, own = gtsam.noiseModel.Gaussian.Covariance(factor.covariance), [keys[v] for v in factor.variables]
     if isinstance(factor, Prior):
         kind = gtsam.PriorFactorPose2 if isinstance(factor.variable, Pose) else gtsam.PriorFactorPoint2
-        return kind(*own, _native(factor.mean), noise)
+        return kind(own[0], _native(factor.mean), noise)
     if isinstance(factor, RelativePose):
-        return gtsam.BetweenFactorPose2(*own, _native(factor.measured), noise)
+        return gtsam.BetweenFactorPose2(own[0], own[1], _native(factor.measured), noise)
     if isinstance(factor.first, Beacon):
-        return gtsam.BetweenFactorPoint2(*own, factor.measured, noise)
+        return gtsam.BetweenFactorPoint2(own[0], own[1], factor.measured, noise)
 
     def residual(_: Any, values: Any, jacobians: list[Array] | None) -> Array:
         pose = values.atPose2(own[0])

@@ -37,7 +37,8 @@ class Placement:
 
 def placements(factors: Iterable[Factor], known: Iterable[Variable] = ()) -> list[Placement]:
     """For each new variable that the factors can reach. A ring is the last resort."""
-    placed, pending, order = set(known), list(factors), []
+    placed, pending = set(known), list(factors)
+    order: list[Placement] = []
     while pending := [factor for factor in pending if not placed.issuperset(factor.variables)]:
         before = len(order)
         for factor in sorted(pending, key=lambda factor: isinstance(factor, Range)):
