@@ -224,3 +224,10 @@ class Mixture(Factor):
             return None
         count = len(usable[0])
         return np.array(usable)[rng.choice(len(usable), count, p=self.weights), np.arange(count)]
+
+
+def odometry_ends(factor: Factor) -> tuple[Pose, Pose] | None:
+    """The two poses of a relative pose, also inside a mixture. None for any other factor."""
+    while isinstance(factor, Mixture):
+        factor = factor.components[0]
+    return (factor.first, factor.second) if isinstance(factor, RelativePose) else None

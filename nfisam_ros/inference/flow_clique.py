@@ -9,7 +9,7 @@ from nfisam_ros.graph.factors import Prior
 from nfisam_ros.graph.tree import Clique, eliminate
 from nfisam_ros.graph.variables import Array, Beacon, Variable
 from nfisam_ros.inference.chart import Chart
-from nfisam_ros.inference.frames import candidate_bases, star_chart
+from nfisam_ros.inference.frames import candidate_bases, clique_chart, successors_of
 from nfisam_ros.inference.messages import Conditional, FlowMessage
 from nfisam_ros.inference.particles import FIRST_ROW, Particles
 from nfisam_ros.inference.root import Root
@@ -34,7 +34,9 @@ def flow_clique(root: Root, frontals: Sequence[Variable], trainer: Trainer, may_
         ordered = [*root.in_order(given), *ambiguous, *(variable for variable in own if variable not in ambiguous)]
         particles = samples.only(ordered)
         base = candidate_bases(root, root.in_order(given or own), resolved, pinned)[0]
-        chart = star_chart(particles, base, pinned, root.pivot)
+        # A chain that ends at a pinned pose is a loop, and no straighter than the frame.
+        successors = successors_of(root, own, ordered) if pinned.isdisjoint(own) else {}
+        chart = clique_chart(particles, base, pinned, root.pivot, successors)
         return chart, chart.to_local(particles.array)[FIRST_ROW:].T, list(range(0, 2 * len(ambiguous), 2))
 
     blocks = [frontals[start : start + _BLOCK_POSES] for start in range(0, len(frontals), _BLOCK_POSES)]

@@ -1,9 +1,11 @@
 """Choosing the frame in which a clique's variables are written."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from types import MappingProxyType
 
 import numpy as np
 
+from nfisam_ros.graph.factors import odometry_ends
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Variable
 from nfisam_ros.inference.chart import FRAME, WORLD, Chart, Parent
 from nfisam_ros.inference.messages import GaussianMessage
@@ -13,12 +15,31 @@ from nfisam_ros.inference.root import Root, ranges_by_beacon
 Base = tuple[Variable, ...]
 
 
-def star_chart(particles: Particles, base: Base, pinned: Collection[Variable], pivot: Array) -> Chart:
-    """Every variable in the base's frame, but for those that a prior pins to the world."""
+def clique_chart(
+    particles: Particles,
+    base: Base,
+    pinned: Collection[Variable],
+    pivot: Array,
+    successors: Mapping[Variable, Pose] = MappingProxyType({}),
+) -> Chart:
+    """Every variable in the base's frame, but for those that a prior pins to the world or that have a successor."""
     parents: dict[Variable, Parent] = {
         variable: FRAME if base and variable not in pinned else WORLD for variable in particles if variable not in base
     }
+    for pose, successor in successors.items():
+        if pose not in pinned and parents.pop(pose, None) is not None:
+            parents[pose] = successor
     return Chart.around(particles, base, parents, pivot)
+
+
+def successors_of(root: Root, frontals: Sequence[Variable], among: Collection[Variable]) -> dict[Variable, Pose]:
+    """The next pose along the odometry from each frontal, newest first. Seen from there, an open heading drops out."""
+    successors: dict[Variable, Pose] = {}
+    for ends in filter(None, map(odometry_ends, root.factors)):
+        older, newer = sorted(ends, key=root.serials.__getitem__)
+        if older in frontals and newer in among:
+            successors.setdefault(older, newer)
+    return {pose: successors[pose] for pose in reversed(root.in_order(successors))}
 
 
 def candidate_bases(

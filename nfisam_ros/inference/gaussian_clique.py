@@ -6,17 +6,18 @@ whatever the particles are, so Monte Carlo error does not build up from one cliq
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from nfisam_ros.flows.normality import negentropy, whiten
+from nfisam_ros.flows.normality import NORMAL_ENOUGH, negentropy, whiten
 from nfisam_ros.flows.triangular import TriangularFlow
 from nfisam_ros.graph.tree import Clique
-from nfisam_ros.graph.variables import Array, Variable
+from nfisam_ros.graph.variables import Array, Pose, Variable
 from nfisam_ros.inference.chart import Chart
 from nfisam_ros.inference.density import Density
-from nfisam_ros.inference.frames import candidate_bases, star_chart
+from nfisam_ros.inference.frames import candidate_bases, clique_chart, successors_of
 from nfisam_ros.inference.messages import Conditional, GaussianMessage
 from nfisam_ros.inference.particles import FIRST_ROW, Particles
 from nfisam_ros.inference.root import Root
@@ -43,8 +44,9 @@ class _Regression:
         misfit = np.square(gradient).sum() / particles.count - slope @ slope - np.square(precision).sum()
         return cls(chart, mean, lower, white, slope, (precision + precision.T) / 2, float(misfit))
 
-    def worst_negentropy(self) -> float:
-        """How a known map lies in the world is left out: no relative factor depends on it."""
+    @cached_property
+    def negentropy(self) -> float:
+        """Of the worst coordinate. How a known map lies in the world is left out: no range depends on it."""
         scores = negentropy(self.white)
         if len(self.chart.base) == 2:
             first, second = (self.chart.rows[beacon] - FIRST_ROW for beacon in self.chart.base)
@@ -60,10 +62,14 @@ def gaussian_clique(root: Root, frontals: Sequence[Variable], settled: Collectio
     gradient = np.zeros_like(particles.array)
     Density(factors, particles.rows)(particles.array, gradient)
     bases = candidate_bases(root, separator, settled, pinned)
-    fit = min(
-        (_Regression.fit(star_chart(particles, base, pinned, root.pivot), particles, gradient) for base in bases),
-        key=lambda regression: regression.misfit,
-    )
+
+    def best_fit(successors: dict[Variable, Pose]) -> _Regression:
+        charts = (clique_chart(particles, base, pinned, root.pivot, successors) for base in bases)
+        return min((_Regression.fit(chart, particles, gradient) for chart in charts), key=lambda each: each.misfit)
+
+    fit = best_fit({})
+    if fit.negentropy > NORMAL_ENOUGH / 2:
+        fit = min(fit, best_fit(successors_of(root, frontals, particles)), key=lambda each: each.negentropy)
 
     size = sum(variable.dim for variable in separator)
     kept, gone = slice(size), slice(size, None)
@@ -90,7 +96,7 @@ def gaussian_clique(root: Root, frontals: Sequence[Variable], settled: Collectio
     children = tuple(child for child in root.children if child.message in factors)
     conditional = Conditional(fit.chart, len(separator), flow)
     clique = Clique(tuple(frontals), tuple(separator), tuple(factors), children, (conditional,), message)
-    return clique, fit.worst_negentropy()
+    return clique, fit.negentropy
 
 
 def _map_eigenvalues(symmetric: Array, function: Callable[[Array], Array]) -> Array:

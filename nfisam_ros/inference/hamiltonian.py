@@ -6,7 +6,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.linalg import lapack
 
-from nfisam_ros.graph.factors import Factor, Mixture, RelativePose
+from nfisam_ros.graph.factors import Factor, RelativePose, odometry_ends
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Variable
 from nfisam_ros.inference.chart import FRAME, WORLD, Chart, Parent
 from nfisam_ros.inference.messages import Message
@@ -21,12 +21,6 @@ _TRAVEL = 1.5
 """A quarter period, after which a Gaussian has forgotten where it started."""
 _MOST_STEPS = 10
 _WANTED_ACCEPTANCE = 0.8
-
-
-def odometry_ends(factor: Factor) -> tuple[Pose, Pose] | None:
-    while isinstance(factor, Mixture):
-        factor = factor.components[0]
-    return (factor.first, factor.second) if isinstance(factor, RelativePose) else None
 
 
 def moving_chart(root: Root) -> tuple[Chart, list[RelativePose]]:

@@ -5,12 +5,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.random import Generator
 
-from nfisam_ros.graph.factors import Factor
+from nfisam_ros.graph.factors import Factor, odometry_ends
 from nfisam_ros.graph.ranges import Range
+from nfisam_ros.graph.tree import connected_parts
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Scalar, Variable
 from nfisam_ros.inference.particles import Particles
 from nfisam_ros.inference.root import Root, ranges_by_beacon
-from nfisam_ros.inference.shapes import committed_beacons, pinned_variables, seen_from
+from nfisam_ros.inference.shapes import committed_beacons, heading_is_open, pinned_variables, seen_from, sighted_beacons
 
 LogDensity = Callable[[Array], Array]
 
@@ -27,7 +28,9 @@ class Jumps:
     ) -> None:
         self.root, self.density_of, self.rng = root, density_of, rng
         self.heard, self.count = ranges_by_beacon(factors), root.particles.count
-        fixed = committed_beacons(root)
+        adrift = root.in_order(root.adrift.intersection(root.particles))
+        self.open_poses = [pose for pose in adrift if heading_is_open(root.particles[pose])]
+        fixed = committed_beacons(root) | sighted_beacons(root)
         self.open_beacons = [beacon for beacon in root.beacons if beacon not in fixed]
         if self.open_beacons:
             pinned = pinned_variables(root)
@@ -37,7 +40,7 @@ class Jumps:
         self.root.particles = self.root.particles.holding(self.root.particles.array.copy())
         for beacon in self.open_beacons:
             self._move_beacon(beacon)
-        for pose in self.root.in_order(self.root.adrift.intersection(self.particles)):
+        for pose in self.open_poses:
             self._swing_trajectory(pose)
         if self.open_beacons:
             for scalar in self.particles:
@@ -76,7 +79,8 @@ class Jumps:
 
     def _swing_trajectory(self, first: Variable) -> None:
         """Turn the poses from `first` on as one body, with the beacons that only they place."""
-        poses = [pose for pose in self.root.poses if self.root.serials[pose] >= self.root.serials[first]]
+        later = [pose for pose in self.root.poses if self.root.serials[pose] >= self.root.serials[first]]
+        poses = connected_parts(later, filter(odometry_ends, self.root.factors))[0]
         body = [*poses, *(b for b in self.open_beacons if self.root.serials[b] > self.root.serials[first])]
         centres = [target for target in self.heard if self.heard[target] and target not in body]
         density = self.density_of(body)

@@ -11,7 +11,7 @@ from nfisam_ros.graph.tree import Clique, eliminate, paths_to
 from nfisam_ros.graph.variables import Array, Pose, Variable
 from nfisam_ros.inference.agenda import Agenda, starts_ambiguously
 from nfisam_ros.inference.births import start_variables
-from nfisam_ros.inference.frames import star_chart
+from nfisam_ros.inference.frames import clique_chart
 from nfisam_ros.inference.messages import Conditional, FlowMessage, Quotient
 from nfisam_ros.inference.particles import FIRST_ROW, Particles
 from nfisam_ros.inference.recovery import Event, left_out
@@ -52,7 +52,7 @@ class PaperUpdate:
         """Flows in the order (O, S, F). Fixing O at what was measured leaves p(S) and p(F | S)."""
         factors = self.root.touching(frontals)
         samples, measurements, references = self._simulate(factors, [*separator, *frontals])
-        chart = star_chart(samples, (), (), self.root.pivot)
+        chart = clique_chart(samples, (), (), self.root.pivot)
         local, size = chart.to_local(samples.array)[FIRST_ROW:].T, sum(variable.dim for variable in separator)
         marginal, given_separator = self.trainer.fit_as_published(measurements, local[:, :size], local[:, size:])
         message: Factor | None = None

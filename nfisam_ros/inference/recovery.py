@@ -8,11 +8,10 @@ import numpy as np
 from numpy.random import Generator
 
 from nfisam_ros.graph import se2
-from nfisam_ros.graph.factors import Factor, RelativePose
+from nfisam_ros.graph.factors import Factor, RelativePose, odometry_ends
 from nfisam_ros.graph.ranges import NullHypothesis, Range
 from nfisam_ros.graph.variables import Beacon, Pose, Variable
 from nfisam_ros.inference.gaussian_clique import gaussian_clique
-from nfisam_ros.inference.hamiltonian import odometry_ends
 from nfisam_ros.inference.messages import Message
 from nfisam_ros.inference.root import Root
 from nfisam_ros.inference.shapes import classify_beacons

@@ -70,7 +70,7 @@ def rejuvenate(root: Root, rng: Generator, fresh: Sequence[Factor] = (), power: 
         return settled(world, gradient) + (power * entering(world, gradient, power) if fresh else 0.0)
 
     jumps = Jumps(root, [*root.factors, *fresh], density_of, rng)
-    ambiguous = bool(jumps.open_beacons or root.adrift)
+    ambiguous = bool(jumps.open_beacons or jumps.open_poses)
     if ambiguous:
         jumps.sweep()
     hamiltonian, moved = Hamiltonian(root, target, rng), np.zeros(count, bool)

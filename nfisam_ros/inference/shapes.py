@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from nfisam_ros.flows.normality import NORMAL_ENOUGH, negentropy, whiten
+from nfisam_ros.graph.factors import RelativePosition
 from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Scalar, Variable
 from nfisam_ros.inference.messages import GaussianMessage
@@ -21,6 +22,16 @@ _PLENTY_OF_RANGES = 30
 
 def seen_from(particles: Particles, pose: Pose, variable: Variable) -> Array:
     return np.asarray((particles.position(variable) - particles.position(pose)) * np.exp(-1j * particles[pose][:, 2]))
+
+
+def heading_is_open(poses: Array) -> bool:
+    """Whether the yaw is uncertain by more than 0.14 rad."""
+    return bool(np.abs(np.exp(1j * poses[:, 2]).mean()) < 0.99)
+
+
+def sighted_beacons(root: Root) -> set[Beacon]:
+    """Those whose position was measured from a pose. They have no ring or mirror image."""
+    return {f.second for f in root.factors if isinstance(f, RelativePosition) and isinstance(f.first, Pose)}
 
 
 def pinned_variables(root: Root) -> set[Variable]:
@@ -47,7 +58,7 @@ def committed_beacons(root: Root) -> set[Beacon]:
 
 def classify_beacons(root: Root) -> tuple[set[Beacon], set[Beacon]]:
     """The resolved beacons, and those among them so settled that their ranges may be linearised."""
-    resolved = committed_beacons(root)
+    resolved = committed_beacons(root) | sighted_beacons(root)
     settled, heard, poses = set(resolved), ranges_by_beacon(root.factors), root.poses
     open_beacons = [beacon for beacon in root.beacons if beacon not in resolved]
     pinned = pinned_variables(root) if open_beacons else set()

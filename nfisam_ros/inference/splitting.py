@@ -5,11 +5,11 @@ from collections.abc import Collection
 
 from nfisam_ros.flows.normality import NORMAL_ENOUGH
 from nfisam_ros.flows.training import Trainer
+from nfisam_ros.graph.factors import odometry_ends
 from nfisam_ros.graph.tree import connected_parts, eliminate
 from nfisam_ros.graph.variables import Beacon, Pose, Variable
 from nfisam_ros.inference.flow_clique import flow_clique
 from nfisam_ros.inference.gaussian_clique import gaussian_clique
-from nfisam_ros.inference.hamiltonian import odometry_ends
 from nfisam_ros.inference.messages import FlowMessage
 from nfisam_ros.inference.root import Root
 from nfisam_ros.inference.sampler import rejuvenate

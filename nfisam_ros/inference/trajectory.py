@@ -38,7 +38,9 @@ def _centre(posterior: Posterior, rows: Array | slice) -> dict[Variable, Array]:
     samples = {variable: values[rows] for variable, values in posterior.recent.items()}
     pivot = posterior.root.pivot
     arms = {v: (values[:, :2] - pivot) @ [1, 1j] for v, values in samples.items() if not isinstance(v, Scalar)}
-    steady = np.array([arm for v, arm in arms.items() if isinstance(v, Pose) or posterior.is_resolved(v)])
+    # Headings count as arms of one metre: a robot that has not moved has no other.
+    headings = [np.exp(1j * values[:, 2]) for variable, values in samples.items() if isinstance(variable, Pose)]
+    steady = np.array([*headings, *(a for v, a in arms.items() if isinstance(v, Pose) or posterior.is_resolved(v))])
     swing = np.angle(steady.mean(1).conjugate() @ steady) if len(steady) else np.zeros(1)
     turn_back, centre = np.exp(-1j * swing), {}
     for variable, values in samples.items():
