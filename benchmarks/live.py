@@ -39,6 +39,7 @@ def measure(rig: Rig, log: Log, speed: float) -> None:
     print(f"kept up    {'no' if lost or shed or backlog else 'yes'}: {lost} messages lost, {shed} shed, {backlog} left")
     print(f"pose       at most {behind:.3f} s old, the odometry's own period included")
     print(f"latency    {1 - late / max(used, 1):.1%} of the {used} ranges used were published within {LATE_SECONDS} s")
+    print(f"updates    {rig.diagnostic('updates')}, and {rig.diagnostic('failures')} failures")
     if log.truth is not None:
         print(f"~/path     {len(poses)} poses, aligned RMSE {path_error(stamps, poses, log.truth):.3f} m")
 

@@ -10,6 +10,8 @@ from typing import NoReturn
 
 from nfisam_ros.errors import InputError
 
+_CACHE_SECONDS = 2.0
+
 
 def main() -> NoReturn:
     # First of all, so that a signal during the slow imports gives no traceback either.
@@ -34,6 +36,8 @@ def _run(signals: list[int]) -> None:
     from rclpy.signals import SignalHandlerOptions
 
     from nfisam_ros.inference.jit import compile_in_background
+
+    compiler = compile_in_background()
     from nfisam_ros.ros.node import NfisamNode
     from nfisam_ros.ros.parameters import with_tolerant_files
 
@@ -43,9 +47,10 @@ def _run(signals: list[int]) -> None:
         except RuntimeError as error:
             raise InputError(f"ROS refuses the command line: {error}") from None
     try:
+        # The first updates are the hardest, so cached kernels are worth waiting for. Compiling anew is not.
+        compiler.join(_CACHE_SECONDS)
         node, executor = NfisamNode(), SingleThreadedExecutor()
         executor.add_node(node)
-        compile_in_background()
         # A callback waits less for the GIL, and no collection stalls it by walking all of PyTorch's objects.
         sys.setswitchinterval(0.001)
         gc.freeze()

@@ -5,14 +5,15 @@ from collections.abc import Sequence
 
 import numpy as np
 from builtin_interfaces.msg import Time
-from geometry_msgs.msg import Point, Pose, PoseWithCovarianceStamped, TransformStamped
+from geometry_msgs.msg import Point, Pose, PoseWithCovariance, Transform
 from std_msgs.msg import Header
-from tf2_msgs.msg import TFMessage
 
 from nfisam_ros.estimate import Estimate
 from nfisam_ros.frontend.chain import UsedRange
 from nfisam_ros.graph.variables import Array
 from nfisam_ros.msg import Association, AssociationArray, Beacon, BeaconArray, BeaconMode
+
+_PLANAR_ENTRIES = np.array([6 * row + column for row in (0, 1, 5) for column in (0, 1, 5)])
 
 
 def time_message(seconds: float) -> Time:
@@ -30,20 +31,14 @@ def set_pose(message: Pose, pose: Array) -> None:
     message.orientation.z, message.orientation.w = math.sin(yaw / 2), math.cos(yaw / 2)
 
 
-def pose_message(header: Header, pose: Array, covariance: Array) -> PoseWithCovarianceStamped:
-    message, spatial = PoseWithCovarianceStamped(header=header), np.zeros((6, 6))
-    set_pose(message.pose.pose, pose)
-    spatial[np.ix_((0, 1, 5), (0, 1, 5))] = covariance
-    message.pose.covariance = spatial.ravel()
-    return message
+def set_pose_with_covariance(message: PoseWithCovariance, pose: Array, covariance: Array) -> None:
+    set_pose(message.pose, pose)
+    message.covariance[_PLANAR_ENTRIES] = covariance.ravel()
 
 
-def transform_message(header: Header, child_frame: str, pose: Array) -> TFMessage:
-    message = TransformStamped(header=header, child_frame_id=child_frame)
-    shift, turn = message.transform.translation, message.transform.rotation
-    shift.x, shift.y, yaw = map(float, pose)
-    turn.z, turn.w = math.sin(yaw / 2), math.cos(yaw / 2)
-    return TFMessage(transforms=[message])
+def set_transform(message: Transform, pose: Array) -> None:
+    message.translation.x, message.translation.y, yaw = map(float, pose)
+    message.rotation.z, message.rotation.w = math.sin(yaw / 2), math.cos(yaw / 2)
 
 
 def beacons_message(header: Header, estimate: Estimate) -> BeaconArray:

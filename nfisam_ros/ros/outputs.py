@@ -4,7 +4,7 @@ import threading
 from typing import Any
 
 import numpy as np
-from geometry_msgs.msg import PoseArray, PoseWithCovarianceStamped
+from geometry_msgs.msg import PoseArray, PoseWithCovarianceStamped, TransformStamped
 from nav_msgs.msg import Path
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile
@@ -53,6 +53,9 @@ class Outputs:
         self._beacons = _Latched(node, BeaconArray, "~/beacons")
         self._associations = _Latched(node, AssociationArray, "~/associations", depth=10)
         self._tf = node.create_publisher(TFMessage, "/tf", 100)
+        # Filled in anew each time, since making a message costs more than sending it.
+        self._pose_message = PoseWithCovarianceStamped(header=self._header(0.0))
+        self._tf_message = TFMessage(transforms=[TransformStamped(header=self._header(0.0))])
 
     @property
     def odom_frame(self) -> str:
@@ -63,13 +66,19 @@ class Outputs:
         with self._lock:
             if (robot := self._mapper.robot()) is None:
                 return
-            header = self._header(robot.stamp)
-            if messages.seconds_of(self.odometry_header.stamp) == robot.stamp:
-                header.stamp = self.odometry_header.stamp  # To the nanosecond, for those who match stamps.
-            self._pose.publish(messages.pose_message(header, robot.pose, robot.covariance))
+            pose, stamp = self._pose_message, self.odometry_header.stamp
+            # Odometry's own stamp, for those who match stamps to the nanosecond.
+            pose.header.stamp = (
+                stamp if messages.seconds_of(stamp) == robot.stamp else messages.time_message(robot.stamp)
+            )
+            messages.set_pose_with_covariance(pose.pose, robot.pose, robot.covariance)
+            self._pose.publish(pose)
             if self.settings.publish_tf and self.odom_frame != self.settings.map_frame:
-                ahead = self._header(robot.stamp + self.settings.transform_tolerance)
-                self._tf.publish(messages.transform_message(ahead, self.odom_frame, robot.map_T_odom))
+                (transform,) = self._tf_message.transforms
+                transform.header.stamp = messages.time_message(robot.stamp + self.settings.transform_tolerance)
+                transform.child_frame_id = self.odom_frame
+                messages.set_transform(transform.transform, robot.map_T_odom)
+                self._tf.publish(self._tf_message)
 
     def publish_update(self, mapper: Mapper, estimate: Estimate) -> None:
         """What follows every update."""

@@ -28,7 +28,7 @@ from sensor_msgs.msg import Range
 from std_msgs.msg import Float64, Header
 
 from nfisam_ros.frontend.measurements import OdometryReading, RangeReading
-from nfisam_ros.ros.messages import pose_message, time_message
+from nfisam_ros.ros.messages import set_pose_with_covariance, time_message
 
 
 def test_two_nodes_with_different_drivers_work_side_by_side(make_rig):
@@ -95,10 +95,12 @@ def test_an_unknown_start_shows_its_ambiguity_until_initialpose_settles_it(make_
     assert len(sides) == 1
     assert min(abs(pose(rig)[:2] @ [1, 1j] - place) for place in (true, mirrored)) < 1.5
 
-    hint, covariance = np.array([true.real + 0.3, -0.3, 0.05]), np.diag([0.25, 0.25, 0.07])
-    hints.publish(pose_message(Header(frame_id="odom"), hint, covariance))
+    hint = PoseWithCovarianceStamped(header=Header(frame_id="odom"))
+    set_pose_with_covariance(hint.pose, np.array([true.real + 0.3, -0.3, 0.05]), np.diag([0.25, 0.25, 0.07]))
+    hints.publish(hint)
     wait_for_log(rig, "it is in frame odom, not map")
-    hints.publish(pose_message(Header(frame_id="map"), hint, covariance))
+    hint.header.frame_id = "map"
+    hints.publish(hint)
     rig.wait_for(lambda: all(abs(each.position.y) < 4 for each in rig.latest("nfisam/particles").poses), "one mode")
     drive(rig, between(14, 20))
     assert pose(rig)[:2] == pytest.approx([last_odometry(between(0, 20)).stamp - START, 0], abs=1.0)
