@@ -26,6 +26,8 @@ from nfisam_ros.io.beacon_map import known_beacons, mapped_beacons, write_beacon
 from nfisam_ros.io.checkpoint import Progress, read_checkpoint, write_checkpoint
 from nfisam_ros.settings import Settings
 
+_REFRESHED_CLIQUES = 12
+"""Of the old path, in each update."""
 _SHOWN_POSES = 4
 _SHOWN_AMBIGUOUS = 8
 
@@ -236,7 +238,7 @@ class Mapper:
         samples = posterior.recent[pose]
         mode = follow_mode(samples, before.robot_at(waypoint, np.zeros(3)).pose if before else None)
         rows = mode.rows if len(mode.rows) < len(samples) else None
-        self._trajectory.refresh(posterior, rows, None if whole_path else 40)
+        self._trajectory.refresh(posterior, rows, None if whole_path else _REFRESHED_CLIQUES)
         self._thin_old_path()
         with self._intake_lock:
             beacons = {beacon_id: beacon_variable(beacon_id) for beacon_id in self._roster.heard}

@@ -111,6 +111,8 @@ class Continuity:
         at_origin = math.hypot(x, y) < usual_metres and abs(math.remainder(yaw, math.tau)) < usual_radians
         if at_origin and (metres > 2 * usual_metres or radians > 2 * usual_radians):
             return False
+        if self.resumed and metres > max(math.hypot(x, y), 2 * usual_metres):
+            return False  # Odometry that restarted while the program was down has left the origin by now.
         speed = 2 * max(rates.speed, self.cruise_speed) + _ACCELERATION * min(seconds, 0.3)
         return metres <= _SLACK + speed * seconds and radians <= _SLACK + _TOP_TURN_RATE * seconds
 

@@ -3,18 +3,24 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from nfisam_ros.flows.normality import negentropy, whiten
 from nfisam_ros.graph import se2
 from nfisam_ros.graph.variables import Array
 from nfisam_ros.inference.modes import Mode, find_modes
 
 _SWITCH_RATIO = 1.6
 """Another mode must be this much heavier than the followed one."""
+_STRAY_SIGMAS = 5.5
+_NORMAL_NATS = 0.01
+"""A uniform heading scores 0.03."""
 _PROBES = 200
 _NEIGHBOURS = 12
 
 
 def follow_mode(samples: Array, expected: Array | None) -> Mode:
     """The mode to publish, given where the last choice and odometry put the robot. Its mean lies in the cloud."""
+    if blob := _as_one_blob(samples):
+        return blob
     modes = find_modes(samples)
     mode = modes[0]
     if expected is not None and len(modes) > 1:
@@ -22,6 +28,17 @@ def follow_mode(samples: Array, expected: Array | None) -> Mode:
         followed = next(each for each in modes if nearest in each.rows)
         mode = followed if followed.weight * _SWITCH_RATIO >= mode.weight else mode
     return _within_cloud(mode, samples[mode.rows], expected)
+
+
+def _as_one_blob(samples: Array) -> Mode | None:
+    """The usual case, a normal cloud, needs no search."""
+    mean = np.append(samples[:, :2].mean(0), se2.mean_angle(samples[:, 2]))
+    apart = (samples - mean).T
+    apart[2] = se2.wrap(apart[2])
+    standard = np.vstack([apart / (apart.std(1, keepdims=True) + 1e-12), whiten(apart)[2]])
+    if np.abs(standard).max() > _STRAY_SIGMAS or negentropy(standard).max() > _NORMAL_NATS:
+        return None
+    return Mode(1.0, mean, apart @ apart.T / len(samples), np.arange(len(samples)))
 
 
 def _within_cloud(mode: Mode, samples: Array, expected: Array | None) -> Mode:

@@ -43,7 +43,8 @@ class Odometer:
     def move(self, reading: OdometryReading, settings: Settings) -> None:
         seconds = abs(reading.stamp - self.track.now.stamp)
         unseen = self.continuity.resumed or self.continuity.is_gap(seconds)
-        before, pose = self.track.now, se2.compose(self.track_T_odom, reading.pose)
+        before = self.track.now
+        pose = se2.compose(self.track_T_odom, reading.pose) if self.track_T_odom.any() else reading.pose
         self.track.advance(reading.stamp, pose, None if unseen else reading.twist_covariance, settings.odometry)
         if unseen:
             # The wheels may have gone much further than the straight line between the two readings.

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from nfisam_ros.graph import se2
 from nfisam_ros.graph.variables import Array
 from nfisam_ros.settings.frontend import OdometrySettings
 
@@ -51,7 +50,7 @@ class Waypoint:
         )
 
 
-def carried(covariance: Array, motion: Array) -> Array:
+def carried(covariance: Array, motion: Array | tuple[float, float, float]) -> Array:
     """The covariance of a pose's own-frame noise, as it shows after an exact motion."""
     x, y, yaw = motion
     cos, sin = math.cos(yaw), math.sin(yaw)
@@ -78,7 +77,7 @@ class Track:
             stated = np.diag(twist_covariance)
             usable = np.where((stated > 0) & (stated < _LARGEST_TWIST_VARIANCE), stated, np.nan)
             self.twist_variances = self.twist_variances + usable * (stamp - self.now.stamp) ** 2
-        self.now = replace(self.now, serial=self.now.serial + 1, stamp=stamp, pose=pose)
+        self.now = Waypoint(self.now.serial + 1, stamp, pose, self.now.position_variance, self.now.yaw_variance)
         apart = pose - self.counted
         if max(math.hypot(apart[0], apart[1]), abs(math.remainder(apart[2], math.tau))) >= LEAST_STEP:
             self._add_drift(settings)
@@ -94,16 +93,22 @@ class Track:
         return covariance
 
     def _add_drift(self, settings: OdometrySettings) -> None:
-        step = se2.between(self.counted, self.now.pose)
-        arc = se2.log(step)
-        length = math.hypot(arc[0], arc[1])
-        modelled = [*[settings.translation_noise**2 * length] * 2, settings.rotation_noise**2 * (length + abs(arc[2]))]
-        variances = np.where(np.isnan(self.twist_variances), modelled, self.twist_variances)
-        # Yaw noise is spread along the step: as if at its middle, plus a sideways rest.
-        spread = np.diag(variances)
-        spread[:2, :2] += variances[2] / 12 * np.outer([-arc[1], arc[0]], [-arc[1], arc[0]])
-        self.covariance = carried(self.covariance, step)
-        self._add(carried(spread, se2.exp(arc / 2)))
+        (x, y, yaw), (end_x, end_y, end_yaw) = self.counted.tolist(), self.now.pose.tolist()
+        half = math.remainder(end_yaw - yaw, math.tau) / 2
+        chord = complex(end_x - x, end_y - y) * cmath.rect(1.0, -yaw - half)
+        length = abs(chord) * (half / math.sin(half) if half else 1.0)
+        modelled = [
+            *[settings.translation_noise**2 * length] * 2,
+            settings.rotation_noise**2 * (length + 2 * abs(half)),
+        ]
+        forward, sideways, turn = np.where(np.isnan(self.twist_variances), modelled, self.twist_variances).tolist()
+        # Noise is spread along the step: as if all at its middle, plus what the yaw's adds across the chord.
+        across = 1j * chord * math.sqrt(turn / 12)
+        shared = across.real * across.imag
+        noise = np.array([[forward + across.real**2, shared, 0], [shared, sideways + across.imag**2, 0], [0, 0, turn]])
+        step = chord * cmath.rect(1.0, half)
+        self.covariance = carried(self.covariance, (step.real, step.imag, 2 * half))
+        self._add(carried(noise, (chord.real / 2, chord.imag / 2, half)))
         self.counted, self.twist_variances = self.now.pose, np.zeros(3)
 
     def _add(self, noise: Array) -> None:

@@ -75,6 +75,14 @@ def test_a_run_resumes_whatever_odometry_did_meanwhile(saved, gap, change, clock
     assert beacon_error(mapper) < 0.4
 
 
+def test_odometry_that_restarted_a_while_before_the_node_is_not_taken_for_motion(saved):
+    mapper = Mapper.load(saved, settings())
+    list(mapper.replay(restarted(odometry(36, 29))[15:], ranges(36, 30.5)))
+    (warning,) = mapper.drain_warnings()
+    assert "reset" in warning
+    assert robot_error(mapper) < 0.25
+
+
 def rewrite(path, **changes):
     with np.load(path) as archive:
         arrays = dict(archive) | changes

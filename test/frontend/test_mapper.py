@@ -140,6 +140,16 @@ def test_the_pose_on_a_ring_is_on_the_ring_and_stays_put(half_arc):
     assert np.linalg.norm(np.diff(positions, axis=0), axis=1).max() < 1.5
 
 
+def test_a_heading_that_is_unknown_does_not_flicker():
+    rng, yaws, pose = np.random.default_rng(0), [], None
+    for _ in range(8):
+        pose = follow_mode(
+            np.column_stack([rng.normal(0, 0.1, (1000, 2)), rng.uniform(-np.pi, np.pi, 1000)]), pose
+        ).mean
+        yaws.append(pose[2])
+    assert np.abs(se2.wrap(np.diff(yaws))).max() < 0.6
+
+
 def test_a_single_blob_is_followed_by_its_mean():
     for seed in range(20):
         samples = np.random.default_rng(seed).normal([1, 2, 0], [1, 0.1, 0.05], (1000, 3))

@@ -1,0 +1,62 @@
+"""Users' checkpoints must outlive upgrades, so one of each version is kept, and is never written again.
+
+When a new version is released, `python test/frontend/test_checkpoint_versions.py` adds its file.
+"""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from frontend_support import (
+    START,
+    SURVEY,
+    beacon_error,
+    feed,
+    odometry,
+    path_error,
+    ranges,
+    restarted,
+    settings,
+    solved,
+    truth,
+)
+
+from nfisam_ros.frontend.measurements import RangeReading
+from nfisam_ros.io.checkpoint import VERSION
+from nfisam_ros.mapper import Mapper
+
+# One beacon is surveyed, one stays a ring and forces a trained flow, and a hint and ranges are left waiting.
+VALUES = {name: value[:1] if isinstance(value, list) else value for name, value in SURVEY.items()} | {
+    "start.pose": [0, 0, 0],
+    "start.position_sigma": 0.02,
+    "start.yaw_sigma": 0.01,
+    "range.estimate_scale": True,
+    "keyframe.distance": 1.5,
+    "solver.particles": 200,
+    "solver.clique_poses": 4,
+    "solver.max_root_poses": 14,
+}
+
+
+def fixture_path(version):
+    return Path(__file__).with_name(f"checkpoint_v{version}.npz")
+
+
+@pytest.mark.parametrize("version", range(1, VERSION + 1))
+def test_a_checkpoint_of_each_version_opens_and_goes_on(version):
+    mapper = Mapper.load(fixture_path(version), settings(VALUES))
+    assert mapper.estimate.unresolved == ["ring"]
+    assert mapper.waiting_ranges > 0
+    list(mapper.replay(restarted(odometry(40, 30.1)), ranges(40, 30.1)))
+    stamps = mapper.estimate.path[0]
+    assert (stamps[0], stamps[-1]) == (START, START + 40)
+    assert path_error(mapper) < 0.3
+    assert beacon_error(mapper) < 0.4
+    assert mapper.estimate.posterior.sample(100)["X0"].mean(0) == pytest.approx(np.zeros(3), abs=0.05)
+
+
+if __name__ == "__main__":
+    vague = [RangeReading(START + second, "ring", 60.0, sigma=8.0) for second in range(28)]
+    run = solved(odometry(28), [*ranges(28), *vague], VALUES)
+    feed(run, odometry(30, 28.1), ranges(30, 28)).set_initial_pose(truth(START + 30), 0.1 * np.eye(3))
+    run.save(fixture_path(VERSION))
