@@ -49,7 +49,7 @@ def run_node(out: Path, speed: float) -> None:
 
 def draw_scenes(scenes: list[Any], beacons: np.ndarray, path: Path) -> None:
     with style.context("dark_background"):
-        figure = Figure(figsize=(13, 4.7), layout="constrained")
+        figure = Figure(figsize=(13, 4.7), layout="compressed")
         reach = 1.15 * np.hypot(*beacons.T).max()
         for axes, title, markers in zip(figure.subplots(1, 3, sharex=True, sharey=True), _SCENES, scenes, strict=True):
             for marker in markers:
@@ -57,7 +57,7 @@ def draw_scenes(scenes: list[Any], beacons: np.ndarray, path: Path) -> None:
             truth = axes.scatter(*beacons.T, 160, facecolors="none", edgecolors="white", linewidths=0.8)
             axes.set(title=title, aspect="equal", xlabel="m", xlim=(-reach, reach), ylim=(-reach, reach))
         axes.legend([truth], ["true beacon"], loc="lower right")
-        figure.savefig(path, dpi=100)
+        figure.savefig(path, dpi=100, bbox_inches="tight")
 
 
 def draw_marker(axes: Axes, marker: Any) -> None:
@@ -66,7 +66,7 @@ def draw_marker(axes: Axes, marker: Any) -> None:
     if marker.type == marker.POINTS:
         axes.scatter(x, y, 4, color=colour, linewidths=0)
     elif marker.type == marker.TEXT_VIEW_FACING:
-        axes.text(marker.pose.position.x, marker.pose.position.y + 1.5, marker.text, color=colour, ha="center")
+        axes.text(marker.pose.position.x, marker.pose.position.y + 0.5, marker.text, color=colour, ha="center")
     elif len(x):
         axes.plot(x, y, color=colour, linewidth=1.5 if marker.type == marker.LINE_STRIP else 0.6)
 

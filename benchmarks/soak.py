@@ -41,6 +41,8 @@ _RANGE_DROPOUT, _ODOMETRY_DROPOUT = (420.0, 30.0), (330.0, 2.0)
 """Every so many seconds, for so many."""
 _LEAD_TICKS, _LEAD_METRES = 20, 40.0
 """How far the player may run ahead of the published pose, and of the solved path."""
+_LOST_TICKS = round(30 * WORLD.odometry_rate)
+"""A crash loses up to one checkpoint period. That timer runs on the wall clock, so here a save stands in for it."""
 
 
 @dataclass
@@ -71,6 +73,8 @@ class Shift:
     def play_hour(self, ticks: int, kills_at: set[int]) -> Hour:
         hour, truth, began = Hour(kills=len(kills_at)), [], time.monotonic()
         for index, tick in enumerate(islice(self._ticks, ticks)):
+            if index + _LOST_TICKS in kills_at:
+                self.rig.call("save")
             if index in kills_at:
                 self._crash(tick)
             self._send(tick)
@@ -104,7 +108,6 @@ class Shift:
 
     def _crash(self, tick: Tick) -> None:
         """What came after the last checkpoint is lost. Every second time the odometry restarts at zero as well."""
-        self.rig.wait_for((self.rig.folder / "shift.npz").exists, "a first checkpoint")
         self.rig.stop(signal.SIGKILL)
         self.rig.start()
         self._kills += 1
@@ -126,7 +129,7 @@ def _is_out(stamp: float, period: float, seconds: float) -> bool:
 
 
 def soak(folder: Path, hours: int, hour_seconds: float, kills: int) -> Iterator[Hour]:
-    parameters = WORLD.parameters() | {"node.checkpoint": str(folder / "shift.npz"), "node.checkpoint_period": 1.0}
+    parameters = WORLD.parameters() | {"node.checkpoint": str(folder / "shift.npz")}
     ticks, rng = round(hour_seconds * WORLD.odometry_rate), np.random.default_rng(0)
     counts = {0: kills - kills // 2, hours - 1: kills // 2}
     with Rig(folder, parameters, ["nfisam/pose", "nfisam/path", "nfisam/samples"]) as rig:

@@ -24,7 +24,7 @@ _LEAST_BELIEF = 0.02
 def beacon_colour(beacon_id: str) -> Colour:
     """From the id alone, so it is the same in every run. Ids that count up get hues far apart."""
     number = int.from_bytes(beacon_id.encode(), "big") % 1_000_003
-    return colorsys.hsv_to_rgb(number * _GOLDEN_RATIO % 1, 0.65, 1.0)
+    return colorsys.hsv_to_rgb(number * _GOLDEN_RATIO % 1, 0.55, 1.0)
 
 
 def erase_all(header: Header) -> Drawing:
@@ -41,7 +41,7 @@ class Painter:
         """Each drawing replaces all of the one before, so no marker goes stale."""
         samples, path = estimate.posterior.recent, estimate.path[1][:, :2]
         self._anchors = {beacon_id: self._anchor(estimate, beacon_id) for beacon_id in estimate.beacons}
-        dot = max(float(np.ptp(np.vstack([path, *self._anchors.values()]), axis=0).max()), 1.0) / 200
+        dot = max(float(np.ptp(np.vstack([path, *self._anchors.values()]), axis=0).max()), 1.0) / 120
         drawings = [erase_all(header)]
 
         def add(namespace: str, kind: int, colour: Colour, alpha: float, size: Vector3, points: Array) -> Marker:

@@ -17,7 +17,7 @@ from nfisam_ros.settings import Settings
 from nfisam_ros.settings.files import parse_yaml
 from nfisam_ros.settings.schema import Description
 
-NODE_DEFAULTS = {"solver.lag_poses": 2000}
+NODE_DEFAULTS = {"solver.lag_poses": 1000}
 """Where the node differs from the library: it runs without end, so its memory needs a bound."""
 _ROS_OWN = ("use_sim_time", "start_type_description_service", "qos_overrides.")
 
