@@ -14,8 +14,8 @@ from tqdm import tqdm
 
 from nfisam_ros.cli.options import add_settings_options, positive_int, settings_from
 from nfisam_ros.errors import InputError
+from nfisam_ros.evaluation.metrics import energy, rmse
 from nfisam_ros.evaluation.reference import reference_solver, solve_with
-from nfisam_ros.evaluation.scoring import errors
 from nfisam_ros.evaluation.simulator import World
 from nfisam_ros.io.tables import write_table
 from nfisam_ros.io.text import file_errors, write_text
@@ -32,7 +32,11 @@ SWEEPS: dict[str, list[float]] = {
 }
 """`odometry_noise` multiplies the published standard deviations."""
 SOLVERS = ("default", "isam2", "paper")
-SCORES = {"aligned_rmse": "aligned RMSE (m)", "seconds": "solve time (s)"}
+SCORES = {
+    "aligned_rmse": "aligned RMSE (m)",
+    "excess_energy": "energy above the truth's, a dimension",
+    "seconds": "solve time (s)",
+}
 # By default so short a run never leaves the root, and then no flow would be trained.
 _SMALL_CLIQUES = {"solver.clique_poses": 3, "solver.max_root_poses": 6}
 
@@ -62,14 +66,18 @@ class Trial:
         except InputError as error:
             tqdm.write(f"{self.solver} failed at {self.sweep} = {self.value}, seed {self.world.seed}: {error}")
             return dict.fromkeys(SCORES, np.nan)
-        return {"aligned_rmse": errors(graph, run)["aligned_rmse"], "seconds": run.report["solve_seconds"]}
+        # The truth is a draw from the true posterior, so good samples have about its energy.
+        excess = energy(graph.factors, run.samples) - energy(graph.factors, graph.truth)
+        dimensions = sum(variable.dim for variable in graph.variables)
+        scores = rmse(run.samples, graph.truth), excess / dimensions, run.report["solve_seconds"]
+        return dict(zip(SCORES, scores, strict=True))
 
 
 def trials(args: argparse.Namespace) -> Iterator[Trial]:
     """Seed by seed, so that an interrupted sweep is complete for the first seeds."""
     base = settings_from(args)
     for seed in range(args.seeds or (1 if args.quick else 6)):
-        world = World(seed=seed, poses=args.poses or (8 if args.quick else 0))
+        world = World(seed=seed, poses=args.poses)
         for sweep in args.sweeps:
             for value in SWEEPS[sweep][:: 4 if args.quick else 1]:
                 is_flow = sweep.startswith("flow.")
@@ -82,10 +90,10 @@ def trials(args: argparse.Namespace) -> Iterator[Trial]:
 def plot(results: list[tuple[Trial, dict[str, float]]], path: Path) -> None:
     """A dot for each seed, and a line through the medians."""
     sweeps = list(dict.fromkeys(trial.sweep for trial, _ in results))
-    figure = Figure((1 + 3 * len(sweeps), 6), layout="constrained")
+    figure = Figure((1 + 3 * len(sweeps), 9), layout="constrained")
     grid = figure.subplots(len(SCORES), len(sweeps), sharex="col", sharey="row", squeeze=False)
     for row, (score, label) in zip(grid, SCORES.items(), strict=True):
-        row[0].set(ylabel=label, yscale="log")
+        row[0].set(ylabel=label, yscale="symlog" if score == "excess_energy" else "log")
         for axes, sweep in zip(row, sweeps, strict=True):
             for colour, solver in enumerate(SOLVERS):
                 if own := [(t.value, got[score]) for t, got in results if (t.sweep, t.solver) == (sweep, solver)]:
@@ -109,11 +117,11 @@ def _varied(world: World, sweep: str, value: float) -> World:
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("out/sweep"), help="default: out/sweep")
-    parser.add_argument("--quick", action="store_true", help="one seed, 8 poses, and only the ends of each sweep")
+    parser.add_argument("--quick", action="store_true", help="one seed, and only the ends of each sweep")
     parser.add_argument("--sweeps", nargs="+", choices=SWEEPS, default=list(SWEEPS), help="default: all")
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=SOLVERS[:2], help="default: all but paper")
     parser.add_argument("--seeds", type=positive_int, metavar="N", help="how many (default: 6)")
-    parser.add_argument("--poses", type=positive_int, metavar="N", help="of each run (default: 16)")
+    parser.add_argument("--poses", type=positive_int, default=16, metavar="N", help="of each run (default: 16)")
     add_settings_options(parser)
     args = parser.parse_args(argv)
     try:

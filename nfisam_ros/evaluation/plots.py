@@ -1,6 +1,8 @@
 """Pictures of posteriors. They need no display, and draw names as plain text."""
 
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +25,14 @@ _POSE_POINTS = 20_000
 _LABEL_LENGTH = 40
 
 
+@contextmanager
+def _any_script() -> Iterator[None]:
+    """A letter that the font lacks is drawn as a box, which is no cause for a warning."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
+        yield
+
+
 def plot_posterior(
     samples: Named, path: Path, *, truth: Named | None = None, align: bool = False, title: str = ""
 ) -> None:
@@ -30,6 +40,7 @@ def plot_posterior(
     plot_side_by_side({title: samples}, path, truth=moved_onto(samples, truth or {}) if align else truth)
 
 
+@_any_script()
 def plot_side_by_side(runs: Mapping[str, Named], path: Path, *, truth: Named | None = None) -> None:
     """One panel a run, on the same axes and in the same colours."""
     columns = min(len(runs), 3)
@@ -44,6 +55,7 @@ def plot_side_by_side(runs: Mapping[str, Named], path: Path, *, truth: Named | N
     figure.savefig(path, dpi=120)
 
 
+@_any_script()
 def plot_marginals(runs: Mapping[str, Named], names: Sequence[str], path: Path, *, truth: Named | None = None) -> None:
     """The density of each coordinate of the named variables, one curve a run."""
     figure = Figure((11, 0.6 + 1.9 * len(names)), layout="constrained")
@@ -65,6 +77,7 @@ def plot_marginals(runs: Mapping[str, Named], names: Sequence[str], path: Path, 
     figure.savefig(path, dpi=120)
 
 
+@_any_script()
 def animate(steps: Mapping[str, Named], path: Path, *, truth: Named | None = None) -> None:
     """A looping GIF with one frame for each title and its samples."""
     clouds, frames = list(steps.values()), []
@@ -120,10 +133,10 @@ def _draw(axes: Axes, samples: Named, truth: Named, colours: Mapping[str, tuple]
     for name in named_by_dim(samples, 2):
         cloud = samples[name][:1000]
         axes.plot(*cloud.T, ".", color=colours[name], ms=4, mew=0, alpha=0.5)
-        # The mean of a ring or of a mirror pair lies in empty space, so the label goes on the topmost sample.
-        top = cloud[cloud[:, 1].argmax()]
+        # The mean of a ring or of a mirror pair lies in empty space, so the label goes above the cloud.
+        top = cloud[np.argsort(cloud[:, 1])[len(cloud) * 99 // 100]]
         label: dict[str, Any] = {"color": colours[name], "ha": "center", "parse_math": False, "weight": "bold"}
-        axes.annotate(_short(name), (top[0], top[1]), (0, 5), textcoords="offset points", **label)
+        axes.annotate(_short(name), (top[0], top[1]), (0, 7), textcoords="offset points", **label)
         if name in truth:
             axes.plot(*truth[name][:2], "+", color="black", ms=8, mew=0.9, label="true beacon")
     axes.set(xlim=limits[:, 0], ylim=limits[:, 1], xlabel="x (m)", ylabel="y (m)", aspect="equal")

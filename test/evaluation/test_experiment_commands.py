@@ -85,9 +85,10 @@ def test_calibrate_prints_a_parameter_file(tmp_path, capsys):
     assert (fit.scale, fit.sigma) == pytest.approx((1, 0.5), abs=0.03)
 
 
+@pytest.mark.filterwarnings("error:Glyph")
 @pytest.mark.parametrize("options", [[], ["--marginals"], ["--update", 6]])
 def test_pictures_show_each_run_and_take_names_as_text(runs, tmp_path, options):
-    odd = shutil.copytree(runs / "isam2", tmp_path / r"_$\frac$")
+    odd = shutil.copytree(runs / "isam2", tmp_path / r"_$\frac$信标")
     out = tmp_path / "new" / "picture.png"
     assert nfisam("plot", runs / "ours", odd, "--truth", runs / "world.fg", "--out", out, *options) == 0
     red, _, blue = np.asarray(Image.open(out).convert("RGB"), int).transpose(2, 0, 1)
