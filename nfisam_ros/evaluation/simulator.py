@@ -23,6 +23,9 @@ from nfisam_ros.io.graphs import Graph
 from nfisam_ros.io.logs import Log
 from nfisam_ros.settings.schema import setting
 
+Polled = dict[int, int]
+"""The turn at which each beacon was last polled."""
+
 START_TIME = 1000.0
 """Not 0, which as a stamp means that there is none."""
 _TURN_RATE = 1.0
@@ -56,7 +59,7 @@ class World:
     clearance: float = setting(0.0, "Least metres from a beacon to the first straight.", minimum=0, maximum=1e6)
     reach: float = setting(math.inf, "Metres within which a beacon answers.", minimum=0)
     range_sigma: float = setting(2.0, "Noise of a range, in metres.", minimum=1e-6, maximum=1e4)
-    ambiguous: float = setting(0.4, "Share of ranges to known beacons that lack their id.", minimum=0, maximum=1)
+    ambiguous: float = setting(0.4, "Share of ranges that lack their id.", minimum=0, maximum=1)
     outliers: float = setting(0.0, "Share of ranges that are outliers.", minimum=0, maximum=0.9)
     outlier_sigma: float = setting(20.0, "Noise of an outlier, in metres.", minimum=1e-6, maximum=1e6)
     forward_sigma: float = setting(0.2, "Odometry noise along a step, in metres.", minimum=1e-6, maximum=1e3)
@@ -114,12 +117,12 @@ class World:
     def graph(self) -> Graph:
         """A pose at each vertex. Every measurement is drawn from the model of the factor that holds it."""
         rng, sigmas = self._rng("noise"), np.array([self.forward_sigma, self.sideways_sigma, self.yaw_sigma])
-        seen: set[int] = set()
+        polled: Polled = {}
         pose, place = Pose("X0"), np.zeros(3)
         start_noise = se2.exp(np.sqrt(np.diag(_START_COVARIANCE)) * rng.standard_normal(3))
         mean, place = (place, start_noise) if self.open_loop else (se2.inverse(start_noise), place)
         truth: dict[Variable, Array] = {pose: place}
-        factors: list[Factor] = [Prior(pose, mean, _START_COVARIANCE), *self._range_factors(pose, place, seen, rng)]
+        factors: list[Factor] = [Prior(pose, mean, _START_COVARIANCE), *self._range_factors(pose, place, polled, rng)]
         for index, turn in enumerate(islice(self._turns(), self.pose_count - 1), 1):
             planned = np.array([self.step * math.cos(turn), self.step * math.sin(turn), turn])
             noise = se2.exp(sigmas * rng.standard_normal(3))
@@ -127,9 +130,9 @@ class World:
             previous, pose, place = pose, Pose(f"X{index}"), se2.compose(place, se2.compose(measured, noise))
             truth[pose] = place
             factors.append(RelativePose(previous, pose, measured, np.diag(sigmas**2)))
-            factors += self._range_factors(pose, place, seen, rng)
+            factors += self._range_factors(pose, place, polled, rng)
         stamps = {Pose(name): index * self.step / self.speed for index, name in enumerate(truth)}
-        truth |= {Beacon(f"L{index}"): self._places[index] for index in sorted(seen)}
+        truth |= {Beacon(f"L{index}"): self._places[index] for index in sorted(polled)}
         return Graph(factors, truth, stamps)
 
     def log(self) -> Log:
@@ -149,7 +152,7 @@ class World:
     def drive(self, steps: int | None = None) -> Iterator[Tick]:
         """Dense readings, without end unless `steps` is given. Outliers read long, as blocked signals do."""
         rng, ranges_taken = self._rng("noise"), 0
-        seen: set[int] = set()
+        polled: Polled = {}
         planned, noisy, before = np.zeros(3), np.zeros(3), np.zeros(3)
         sigmas = np.array([self.forward_sigma, self.sideways_sigma, self.yaw_sigma]) / math.sqrt(self.step)
         yield Tick(OdometryReading(START_TIME, np.zeros(3)), [], np.zeros(3))
@@ -163,7 +166,7 @@ class World:
             while (due := (ranges_taken + 0.5) / self.range_rate) <= now:
                 ranges_taken += 1
                 place = truth + (before - truth) * (now - due) * self.odometry_rate
-                readings += self._range_readings(START_TIME + due, place, seen, rng)
+                readings += self._range_readings(START_TIME + due, place, polled, rng)
             before = truth
             yield Tick(OdometryReading(START_TIME + now, odometry), readings, truth)
 
@@ -198,28 +201,32 @@ class World:
             if self.stop_every and step % self.stop_every == 0:
                 yield from repeat((0.0, 0.0), round(self.stop_seconds * self.odometry_rate))
 
-    def _answers(self, place: Array, count: int, seen: set[int], rng: Generator) -> Iterator[tuple[float, list[int]]]:
-        """The true distances of beacons within reach, each with the beacons that it may be from."""
-        distances = np.hypot(*(self._places - place[:2]).T)
-        near = np.flatnonzero(distances <= self.reach)
-        # Ambiguous factors take their targets to be independent, which rules out drawing without replacement.
-        chosen = rng.choice(near, min(count, len(near)), replace=self.ambiguous > 0)
-        for beacon in map(int, chosen):
-            known = [int(other) for other in near if other in seen]
-            is_ambiguous = rng.random() < self.ambiguous and beacon in seen
-            seen.add(beacon)
-            yield float(distances[beacon]), known if is_ambiguous else [beacon]
+    def _answers(self, place: Array, count: int, polled: Polled, rng: Generator) -> Iterator[tuple[float, list[int]]]:
+        """The true distances of beacons within reach, each with the beacons that it may be from.
 
-    def _range_factors(self, pose: Pose, place: Array, seen: set[int], rng: Generator) -> Iterator[Range]:
-        for distance, candidates in self._answers(place, self.ranges_per_pose, seen, rng):
+        Beacons are polled in turn. An ambiguous range is from any known one alike, as its factor assumes.
+        """
+        distances = np.hypot(*(self._places - place[:2]).T)
+        near = np.flatnonzero(distances <= self.reach).tolist()
+        for _ in range(min(count, len(near))):
+            known = [beacon for beacon in near if beacon in polled]
+            if len(known) > 1 and rng.random() < self.ambiguous:
+                yield float(distances[rng.choice(known)]), known
+            else:
+                beacon = min(near, key=lambda beacon: polled.get(beacon, 0))
+                polled[beacon] = max(polled.values(), default=0) + 1
+                yield float(distances[beacon]), [beacon]
+
+    def _range_factors(self, pose: Pose, place: Array, polled: Polled, rng: Generator) -> Iterator[Range]:
+        for distance, candidates in self._answers(place, self.ranges_per_pose, polled, rng):
             # A .fg file has no record for a range that is both ambiguous and possibly an outlier.
             share = self.outliers if len(candidates) == 1 else 0.0
             reading = rng.normal(distance, self.outlier_sigma if rng.random() < share else self.range_sigma)
             nulls = [NullHypothesis(share, self.outlier_sigma)] if share else []
             yield Range(pose, [Beacon(f"L{index}") for index in candidates], reading, self.range_sigma, outliers=nulls)
 
-    def _range_readings(self, stamp: float, place: Array, seen: set[int], rng: Generator) -> Iterator[RangeReading]:
-        for distance, candidates in self._answers(place, 1, seen, rng):
+    def _range_readings(self, stamp: float, place: Array, polled: Polled, rng: Generator) -> Iterator[RangeReading]:
+        for distance, candidates in self._answers(place, 1, polled, rng):
             detour = abs(rng.normal(0, self.outlier_sigma)) if rng.random() < self.outliers else 0.0
             reading, ids = rng.normal(distance + detour, self.range_sigma), tuple(map(str, candidates))
             yield RangeReading(stamp, ids[0], reading) if len(ids) == 1 else RangeReading(stamp, "", reading, 0.0, ids)
