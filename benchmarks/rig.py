@@ -91,7 +91,7 @@ class Rig:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.stop(signal.SIGKILL)
+        self.stop()
         self._executor.shutdown()
         self.client.destroy_node()
 

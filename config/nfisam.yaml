@@ -5,7 +5,7 @@
     device: auto                  # Where flows are trained: auto, cpu, cuda or cuda:N.
 
     range:
-      sigma: 0.3                  # Metres, where the message gives none. About 0.1 for UWB in line of sight.
+      sigma: 0.5                  # Metres, where the message gives none. About 0.1 for UWB in line of sight.
       scale: 1.0                  # Distance = scale * reading + offset. 0.001 for millimetres.
       offset: 0.0
       estimate_scale: false       # Infer them along with the map. /diagnostics shows the result.
