@@ -151,7 +151,8 @@ class Mapper:
                     self.add_range(reading)
                 if self.waiting_ranges >= MOST_RANGES * 9 // 10 and (estimate := self.update()):
                     yield estimate
-            if self.waiting_poses >= most_poses and self.counts().odometry > 2 and (estimate := self.update()):
+            first_stamp_confirmed = self._intake.report.counts.odometry > 2
+            if self.waiting_poses >= most_poses and first_stamp_confirmed and (estimate := self.update()):
                 yield estimate
         if estimate := self.update(flush=True):
             yield estimate
