@@ -55,9 +55,11 @@ def _run(signals: list[int]) -> None:
         sys.setswitchinterval(0.001)
         gc.freeze()
         node.start()
-        while not signals:
-            executor.spin_once(timeout_sec=0.1)
-        node.stop()
+        try:
+            while not signals:
+                executor.spin_once(timeout_sec=0.1)
+        finally:
+            node.stop()
         node.destroy_node()
     finally:
         rclpy.shutdown()
