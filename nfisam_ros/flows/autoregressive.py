@@ -25,7 +25,10 @@ def nflows_spline(values: Tensor, parameters: Tensor) -> tuple[Tensor, Tensor]:
     from nflows.transforms.splines import unconstrained_rational_quadratic_spline
 
     noise, log_slope = unconstrained_rational_quadratic_spline(
-        values, *spline.split_parameters(parameters), tails="linear", tail_bound=spline.BOUND
+        values,
+        *(part.movedim(0, -1) for part in spline.split_parameters(parameters)),
+        tails="linear",
+        tail_bound=spline.BOUND,
     )
     return noise, log_slope
 
@@ -68,13 +71,15 @@ def inverse(weights: list[Tensor], noise: Tensor, context: Tensor) -> Tensor:
 
 
 def _conditioners(weights: list[Tensor], values: Tensor, context: Tensor, axes: slice) -> tuple[Tensor, ...]:
-    """Spline parameters (axes, count, 3 * bins - 1), shift and log scale, by masked batched products."""
+    """Spline parameters (3 * bins - 1, axes, count), shift and log scale, by masked batched products."""
     first, first_bias, second, second_bias, last, last_bias = (weight[axes] for weight in weights)
-    inputs = torch.cat([context, values], 1)
-    mask = inputs.new_ones(values.shape[1], inputs.shape[1]).tril(context.shape[1] - 1)[axes, :, None]
-    hidden = torch.tanh(inputs @ (first * mask) + first_bias)
-    outputs = torch.baddbmm(last_bias, torch.baddbmm(second_bias, hidden, second).tanh(), last)
-    if (outputs.shape[-1] + 1) % 3 == 0:
+    inputs = torch.cat([context.T, values.T])
+    mask = inputs.new_ones(values.shape[1], len(inputs)).tril(context.shape[1] - 1)[axes, :, None]
+    hidden = torch.tanh((first * mask).mT @ inputs + first_bias.mT)
+    hidden = torch.baddbmm(second_bias.mT, second.mT, hidden).tanh()
+    outputs = torch.baddbmm(last_bias.mT, last.mT, hidden).transpose(0, 1)
+    if (len(outputs) + 1) % 3 == 0:
         none = outputs.new_zeros(1, 1)
         return outputs, none, none
-    return outputs[..., :-_AFFINE_OUTPUTS], outputs[..., -2], outputs[..., -1].clamp(-7, 3)
+    parameters, shift, log_scale = outputs.split([len(outputs) - _AFFINE_OUTPUTS, 1, 1])
+    return parameters, shift[0], log_scale[0].clamp(-7, 3)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad, softplus
+from torch.nn.functional import softplus
 
 BOUND = 5.0
 """A trained spline is the identity outside [-BOUND, BOUND]."""
@@ -15,7 +15,7 @@ UNIT_SLOPE = math.log(math.expm1(1 - _SMALLEST))
 
 
 class Knots(NamedTuple):
-    """Each (..., bins + 1), with the leading shape of the inputs or one that broadcasts to it."""
+    """Each (bins + 1, *shape of the inputs), or (bins + 1,). Bins lead, as a short last axis is slow."""
 
     x: Tensor
     y: Tensor
@@ -23,9 +23,9 @@ class Knots(NamedTuple):
 
 
 def split_parameters(parameters: Tensor) -> tuple[Tensor, ...]:
-    """(..., 3 * bins - 1) unconstrained numbers to widths, heights and inner slopes."""
-    bins = (parameters.shape[-1] + 1) // 3
-    return tuple(parameters.split([bins, bins, bins - 1], -1))
+    """(3 * bins - 1, ...) unconstrained numbers to widths, heights and inner slopes."""
+    bins = (len(parameters) + 1) // 3
+    return tuple(parameters.split([bins, bins, bins - 1]))
 
 
 def knots_of(parameters: Tensor) -> Knots:
@@ -33,10 +33,12 @@ def knots_of(parameters: Tensor) -> Knots:
     widths, heights, slopes = split_parameters(parameters)
 
     def edges(sizes: Tensor) -> Tensor:
-        shares = _SMALLEST + (1 - _SMALLEST * sizes.shape[-1]) * sizes.softmax(-1)
-        return pad(shares.cumsum(-1), (1, 0)) * (2 * BOUND) - BOUND
+        shares = _SMALLEST + (1 - _SMALLEST * len(sizes)) * sizes.softmax(0)
+        running_sum = sizes.new_full((len(sizes) + 1, len(sizes)), 2 * BOUND).tril(-1)
+        return torch.tensordot(running_sum, shares, 1) - BOUND
 
-    return Knots(edges(widths), edges(heights), pad(_SMALLEST + softplus(slopes), (1, 1), value=1.0))
+    tail = torch.ones_like(slopes[:1])
+    return Knots(edges(widths), edges(heights), torch.cat([tail, _SMALLEST + softplus(slopes.contiguous()), tail]))
 
 
 def forward(x: Tensor, knots: Knots) -> tuple[Tensor, Tensor]:
@@ -62,8 +64,12 @@ def inverse(y: Tensor, knots: Knots) -> Tensor:
 
 
 def _bin_of(value: Tensor, edges: Tensor, knots: Knots) -> tuple[Tensor, ...]:
-    inside = torch.minimum(torch.maximum(value, edges[..., 0]), edges[..., -1])
-    index = (inside[..., None] >= edges[..., 1:-1]).sum(-1, keepdim=True)
-    both = torch.cat([index, index + 1], -1)
-    (left, right), (bottom, top), slopes = (part.expand(*value.shape, -1).gather(-1, both).unbind(-1) for part in knots)
+    inside = torch.minimum(torch.maximum(value, edges[0]), edges[-1])
+    if edges.dim() == 1:
+        index = torch.searchsorted(edges[1:-1].contiguous(), inside.detach().contiguous(), right=True)
+        (left, right), (bottom, top), slopes = [(part[index], part[index + 1]) for part in knots]
+    else:
+        index = (inside >= edges[1:-1]).sum(0)
+        both = torch.stack([index, index + 1])
+        (left, right), (bottom, top), slopes = [(ends[0], ends[1]) for ends in (part.gather(0, both) for part in knots)]
     return inside, left, bottom, (right - left).clamp(min=1e-12), (top - bottom).clamp(min=1e-12), *slopes

@@ -22,6 +22,8 @@ from nfisam_ros.settings.solver import FlowSettings
 _BATCH = 256
 _ROUND = 50
 _HELD_OUT_SHARE = 0.15
+_MOST_SPLINES = 12
+"""For one flow. The sampler evaluates a message often, and pays for each."""
 
 
 def resolve_device(name: str) -> str:
@@ -84,8 +86,13 @@ class Trainer:
         gain = np.linalg.solve(lower[:given, :given].T, lower[given:, :given].T).T
         spread = context.std(0) + 1e-14
         flow = TriangularFlow(mean[given:], lower[given:, given:], mean[:given], spread, gain, warps)
-        if warps or negentropy(white[given:]).max() > NORMAL_ENOUGH:
-            flow.spline_weights = self._train(white[given:].T, (context - mean[:given]) / spread)
+        own, unusual = white[given:], negentropy(white[given:])
+        if warps or unusual.max() > NORMAL_ENOUGH:
+            unusual[[warp.column for warp in warps]] += 1
+            plain = np.sort(np.argsort(-unusual)[_MOST_SPLINES:])
+            flow.plain_columns = tuple(plain.tolist())
+            standard = np.hstack([(context - mean[:given]) / spread, own[plain].T])
+            flow.spline_weights = self._train(np.delete(own, plain, 0).T, standard)
         self.seconds += time.perf_counter() - began
         return flow
 

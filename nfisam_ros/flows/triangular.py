@@ -30,11 +30,14 @@ class TriangularFlow:
     warps: tuple[PlaneWarp | MarginalWarp, ...] = ()
     spline_weights: tuple[Array, ...] = ()
     """Empty where the whitened values were Gaussian already."""
+    plain_columns: tuple[int, ...] = ()
+    """Whitened columns that stay as they are, and join the context of the splines."""
 
     def from_noise(self, noise: Array, context: Array) -> Array:
         if self.spline_weights:
-            standard = torch.tensor((context - self.context_mean) / self.context_spread)
-            noise = autoregressive.inverse(self._weights, torch.tensor(noise), standard).numpy()
+            given = np.hstack([(context - self.context_mean) / self.context_spread, noise[:, list(self.plain_columns)]])
+            noise, own = noise.copy(), self._spline_columns
+            noise[:, own] = autoregressive.inverse(self._weights, torch.tensor(noise[:, own]), torch.tensor(given))
         values = self.mean + (context - self.context_mean) @ self.gain.T + noise @ self.scale.T
         for warp in reversed(self.warps):
             values = warp.inverse(torch.tensor(values)).numpy()
@@ -50,8 +53,10 @@ class TriangularFlow:
         context = context - context_mean
         noise = (values - mean - context @ gain.T) @ whitening.T
         if self.spline_weights:
-            noise, change = autoregressive.forward(self._weights, noise, context / context_spread)
-            log_det = log_det + change
+            own = torch.tensor(self._spline_columns)
+            given = torch.cat([context / context_spread, noise[:, list(self.plain_columns)]], 1)
+            splined, change = autoregressive.forward(self._weights, noise[:, own], given)
+            noise, log_det = noise.index_copy(1, own, splined), log_det + change
         return noise, log_det
 
     def log_density(self, values: Array, context: Array | None = None) -> Array:
@@ -67,6 +72,10 @@ class TriangularFlow:
     def _log_density(self, values: Tensor, context: Array) -> Tensor:
         noise, log_det = self.to_noise(values, torch.tensor(context))
         return log_det - (0.5 * noise**2 + LOG_SQRT_TWO_PI).sum(1)
+
+    @cached_property
+    def _spline_columns(self) -> list[int]:
+        return [column for column in range(len(self.mean)) if column not in self.plain_columns]
 
     @cached_property
     def _affine(self) -> list[Tensor]:

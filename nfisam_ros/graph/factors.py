@@ -44,8 +44,12 @@ class GaussianFactor(Factor):
     def residual(self, values: Samples) -> Array: ...
 
     @cached_property
+    def _cholesky(self) -> Array:
+        return np.linalg.cholesky(self.covariance)
+
+    @cached_property
     def whitening(self) -> Array:
-        return np.linalg.inv(np.linalg.cholesky(self.covariance))
+        return np.linalg.inv(self._cholesky)
 
     @cached_property
     def log_peak(self) -> float:
@@ -59,7 +63,7 @@ class GaussianFactor(Factor):
         return residual + self._noise(len(residual), rng)
 
     def _noise(self, count: int, rng: Generator) -> Array:
-        return rng.standard_normal((count, len(self.covariance))) @ np.linalg.cholesky(self.covariance).T
+        return (self._cholesky @ rng.standard_normal((len(self.covariance), count))).T
 
     def _checked(self, measured: ArrayLike, covariance: ArrayLike, dim: int) -> tuple[Array, Array]:
         name = f"{type(self).__name__} on {', '.join(self.variables)}"

@@ -14,8 +14,8 @@ def mean_angle(angles: Array) -> float:
 
 
 def rotate(yaw: Array | float, point: Array) -> Array:
-    cos, sin = np.cos(yaw), np.sin(yaw)
-    return np.stack([cos * point[..., 0] - sin * point[..., 1], sin * point[..., 0] + cos * point[..., 1]], -1)
+    cos, sin, x, y = np.cos(yaw), np.sin(yaw), point[..., 0], point[..., 1]
+    return _columns(cos * x - sin * y, sin * x + cos * y)
 
 
 def to_world(pose: Array, point: Array) -> Array:
@@ -52,4 +52,9 @@ def log(pose: Array) -> Array:
 
 
 def _join(position: Array, yaw: Array) -> Array:
-    return np.concatenate([position, wrap(yaw)[..., None]], -1)
+    return _columns(position[..., 0], position[..., 1], wrap(yaw))
+
+
+def _columns(*columns: Array) -> Array:
+    """Each column stays contiguous: NumPy is slow along a short last axis."""
+    return np.array(columns).transpose(*range(1, np.ndim(columns[0]) + 1), 0)

@@ -26,14 +26,14 @@ def flow_clique(root: Root, frontals: Sequence[Variable], trainer: Trainer, may_
     """
     linked = {variable for factor in root.factors if not isinstance(factor, Prior) for variable in factor.variables}
     factors, separator = root.touching([*linked, *frontals]), root.in_order(linked.difference(frontals))
-    samples, resolved, pinned = _training_samples(root, trainer), classify_beacons(root)[0], pinned_variables(root)
+    samples, settled, pinned = _training_samples(root, trainer), classify_beacons(root)[1], pinned_variables(root)
 
     def fit(own: Sequence[Variable], given: Collection[Variable]) -> tuple[Chart, Array, list[int]]:
         """The chart, the samples in it, and the columns of open beacons, which go first."""
-        ambiguous = [v for v in own if isinstance(v, Beacon) and v not in resolved]
+        ambiguous = [v for v in own if isinstance(v, Beacon) and v not in settled]
         ordered = [*root.in_order(given), *ambiguous, *(variable for variable in own if variable not in ambiguous)]
         particles = samples.only(ordered)
-        base = candidate_bases(root, root.in_order(given or own), resolved, pinned)[0]
+        base = candidate_bases(root, root.in_order(given or own), settled, pinned)[0]
         # A chain that ends at a pinned pose is a loop, and no straighter than the frame.
         successors = successors_of(root, own, ordered) if pinned.isdisjoint(own) else {}
         chart = clique_chart(particles, base, pinned, root.pivot, successors)
@@ -48,7 +48,8 @@ def flow_clique(root: Root, frontals: Sequence[Variable], trainer: Trainer, may_
     message = None
     if separator:
         chart, local, planes = fit(separator, ())
-        message = FlowMessage(chart, trainer.fit(local, local[:, :0], planes), may_retry)
+        gaussian = tuple(beacon for beacon in root.beacons if beacon in settled and beacon in separator)
+        message = FlowMessage(chart, trainer.fit(local, local[:, :0], planes), gaussian, may_retry and bool(planes))
     children = tuple(child for child in root.children if child.message in factors)
     return Clique(tuple(frontals), tuple(separator), tuple(factors), children, tuple(conditionals[::-1]), message)
 

@@ -32,12 +32,12 @@ def clique_chart(
     return Chart.around(particles, base, parents, pivot)
 
 
-def successors_of(root: Root, frontals: Sequence[Variable], among: Collection[Variable]) -> dict[Variable, Pose]:
-    """The next pose along the odometry from each frontal, newest first. Seen from there, an open heading drops out."""
+def successors_of(root: Root, poses: Sequence[Variable], among: Collection[Variable]) -> dict[Variable, Pose]:
+    """The next pose along the odometry from each of these, newest first. Seen from there, an open heading drops out."""
     successors: dict[Variable, Pose] = {}
     for ends in filter(None, map(odometry_ends, root.factors)):
         older, newer = sorted(ends, key=root.serials.__getitem__)
-        if older in frontals and newer in among:
+        if older in poses and newer in among:
             successors.setdefault(older, newer)
     return {pose: successors[pose] for pose in reversed(root.in_order(successors))}
 

@@ -6,7 +6,6 @@ whatever the particles are, so Monte Carlo error does not build up from one cliq
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -44,18 +43,26 @@ class _Regression:
         misfit = np.square(gradient).sum() / particles.count - slope @ slope - np.square(precision).sum()
         return cls(chart, mean, lower, white, slope, (precision + precision.T) / 2, float(misfit))
 
-    @cached_property
-    def negentropy(self) -> float:
-        """Of the worst coordinate. How a known map lies in the world is left out: no range depends on it."""
-        scores = negentropy(self.white)
+    def worst_negentropy(self, marginals_only: bool) -> float:
+        """How a known map lies in the world is left out: no range depends on it."""
+        scores = negentropy(
+            self.lower / np.linalg.norm(self.lower, axis=1, keepdims=True) @ self.white
+            if marginals_only
+            else self.white
+        )
         if len(self.chart.base) == 2:
             first, second = (self.chart.rows[beacon] - FIRST_ROW for beacon in self.chart.base)
             scores[[first, first + 1, second]] = 0.0
         return float(scores.max())
 
 
-def gaussian_clique(root: Root, frontals: Sequence[Variable], settled: Collection[Variable]) -> tuple[Clique, float]:
-    """The clique that eliminates the frontals, and how far from normal its variables are."""
+def gaussian_clique(
+    root: Root, frontals: Sequence[Variable], settled: Collection[Variable], lenient: bool = False
+) -> tuple[Clique, float]:
+    """The clique that eliminates the frontals, and how far from normal its variables are.
+
+    `lenient` overlooks curved relations between them, and sees only what shows in one coordinate, such as two modes.
+    """
     factors, pinned = root.touching(frontals), pinned_variables(root)
     separator = root.in_order({variable for factor in factors for variable in factor.variables}.difference(frontals))
     particles = root.particles.only([*separator, *frontals])
@@ -68,8 +75,9 @@ def gaussian_clique(root: Root, frontals: Sequence[Variable], settled: Collectio
         return min((_Regression.fit(chart, particles, gradient) for chart in charts), key=lambda each: each.misfit)
 
     fit = best_fit({})
-    if fit.negentropy > NORMAL_ENOUGH / 2:
-        fit = min(fit, best_fit(successors_of(root, frontals, particles)), key=lambda each: each.negentropy)
+    if fit.worst_negentropy(lenient) > NORMAL_ENOUGH / 2:
+        chains = successors_of(root, separator, separator) | successors_of(root, frontals, particles)
+        fit = min(fit, best_fit(chains), key=lambda each: each.worst_negentropy(lenient))
 
     size = sum(variable.dim for variable in separator)
     kept, gone = slice(size), slice(size, None)
@@ -96,7 +104,7 @@ def gaussian_clique(root: Root, frontals: Sequence[Variable], settled: Collectio
     children = tuple(child for child in root.children if child.message in factors)
     conditional = Conditional(fit.chart, len(separator), flow)
     clique = Clique(tuple(frontals), tuple(separator), tuple(factors), children, (conditional,), message)
-    return clique, fit.negentropy
+    return clique, fit.worst_negentropy(lenient)
 
 
 def _map_eigenvalues(symmetric: Array, function: Callable[[Array], Array]) -> Array:

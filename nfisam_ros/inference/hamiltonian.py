@@ -17,10 +17,10 @@ from nfisam_ros.inference.shapes import committed_beacons, pinned_variables
 Target = Callable[[Array, Array], Array]
 """World particles to their log-density; the gradient is added to the second argument."""
 
-_TRAVEL = 1.5
-"""A quarter period, after which a Gaussian has forgotten where it started."""
+_TRAVEL = 1.35
+"""Nearly a quarter period, after which a Gaussian has forgotten where it started."""
 _MOST_STEPS = 10
-_WANTED_ACCEPTANCE = 0.8
+_WANTED_ACCEPTANCE = 0.75
 
 
 def moving_chart(root: Root) -> tuple[Chart, list[RelativePose]]:
@@ -87,8 +87,8 @@ class Hamiltonian:
         kick = (self.scale * (jitter * min(self.root.step_size, _TRAVEL / steps))).astype(np.float32)
         noise = self.rng.standard_normal((dim, count), np.float32)
         momentum = self.mass_root @ noise
-        local, gradient = self.local.copy(), self.gradient
-        momentum += np.float32(0.5) * kick * gradient
+        local = self.local.copy()
+        momentum += np.float32(0.5) * kick * self.gradient
         for step in range(steps):
             velocity = self.inverse_mass @ momentum
             velocity *= kick

@@ -10,7 +10,7 @@ from numpy.random import Generator
 
 from nfisam_ros.flows.triangular import TriangularFlow
 from nfisam_ros.graph.factors import Factor
-from nfisam_ros.graph.variables import Array, Samples, Variable
+from nfisam_ros.graph.variables import Array, Beacon, Samples, Variable
 from nfisam_ros.inference.chart import Chart
 from nfisam_ros.inference.particles import FIRST_ROW, Particles
 
@@ -58,6 +58,10 @@ class GaussianMessage(Message):
     slope: Array
     precision: Array
 
+    @property
+    def settled(self) -> tuple[Beacon, ...]:
+        return tuple(variable for variable in self.variables if isinstance(variable, Beacon))
+
     def evaluate(self, local: Array, with_gradient: bool) -> tuple[Array, Array | None]:
         apart = local - self.centre[:, None]
         gradient = self.slope[:, None] - self.precision @ apart
@@ -69,8 +73,10 @@ class FlowMessage(Message):
     """The density of a trained flow."""
 
     flow: TriangularFlow
-    may_retry: bool
-    """Whether its clique should be eliminated again once its variables have become Gaussian."""
+    settled: tuple[Beacon, ...] = ()
+    """The beacons that were Gaussian already."""
+    may_retry: bool = False
+    """Whether its clique should be eliminated again once the other beacons have settled."""
 
     def evaluate(self, local: Array, with_gradient: bool) -> tuple[Array, Array | None]:
         value, gradient = self.flow.score(local.T) if with_gradient else (self.flow.log_density(local.T), None)

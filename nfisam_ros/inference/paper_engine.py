@@ -57,7 +57,7 @@ class PaperUpdate:
         marginal, given_separator = self.trainer.fit_as_published(measurements, local[:, :size], local[:, size:])
         message: Factor | None = None
         if separator:
-            message = FlowMessage(chart.restricted(len(separator)), marginal, False)
+            message = FlowMessage(chart.restricted(len(separator)), marginal)
             if divisors := tuple(prior for prior in references if prior.variable in separator):
                 message = Quotient(message, divisors)
         conditional = Conditional(chart, len(separator), given_separator)

@@ -42,6 +42,8 @@ def left_out(factor: Factor) -> Event:
 def misfit(factor: Range, root: Root) -> float:
     """In sigmas, for the particle and the target that fit best."""
     excess = factor.excess(root.particles)
+    if (closest := np.abs(excess).min() / factor.sigma) < EXPLAINED_SIGMAS:
+        return float(closest)
     straddled = (excess.min(1) < 0) & (excess.max(1) > 0)
     nearest = np.abs(excess).min(1)
     # Between the particles of a wide cloud there is room that tempering can find.

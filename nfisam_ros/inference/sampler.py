@@ -76,7 +76,7 @@ def rejuvenate(root: Root, rng: Generator, fresh: Sequence[Factor] = (), power: 
     hamiltonian, moved = Hamiltonian(root, target, rng), np.zeros(count, bool)
     for trajectory in range(_MOST_TRAJECTORIES):
         moved |= hamiltonian.move()
-        if moved.mean() > 0.7 and trajectory >= ambiguous:
+        if moved.mean() > 0.6 and trajectory >= ambiguous:
             break
         if ambiguous and not trajectory:
             hamiltonian.store()

@@ -8,7 +8,7 @@ from nfisam_ros.flows.normality import NORMAL_ENOUGH, negentropy, whiten
 from nfisam_ros.graph.factors import RelativePosition
 from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Scalar, Variable
-from nfisam_ros.inference.messages import GaussianMessage
+from nfisam_ros.inference.messages import FlowMessage, GaussianMessage
 from nfisam_ros.inference.particles import Particles
 from nfisam_ros.inference.root import Root, ranges_by_beacon
 
@@ -51,9 +51,9 @@ def pinned_variables(root: Root) -> set[Variable]:
 
 
 def committed_beacons(root: Root) -> set[Beacon]:
-    """Those that a Gaussian message already describes."""
-    messages = (factor for factor in root.factors if isinstance(factor, GaussianMessage))
-    return {variable for message in messages for variable in message.variables if isinstance(variable, Beacon)}
+    """Those that had settled when a message took them in."""
+    messages = (factor for factor in root.factors if isinstance(factor, GaussianMessage | FlowMessage))
+    return {beacon for message in messages for beacon in message.settled}
 
 
 def classify_beacons(root: Root) -> tuple[set[Beacon], set[Beacon]]:

@@ -21,6 +21,8 @@ RECENT_POSES = 4
 _ACTIVE_POSES = 60
 """A robot whose last pose is older than this has stopped reporting."""
 _MOST_SEPARATOR_POSES = 12
+_PATIENCE_POSES = 48
+"""Waiting straightens a curved posterior, but not for ever."""
 
 
 def split(root: Root, settings: SolverSettings, trainer: Trainer, needed: Collection[Variable]) -> None:
@@ -31,11 +33,8 @@ def split(root: Root, settings: SolverSettings, trainer: Trainer, needed: Collec
     if len(root.poses) < min(settings.clique_poses + RECENT_POSES, settings.max_root_poses + 1):
         return
     settled = classify_beacons(root)[1]
-    if _retry_flow(root, settled, settings, trainer):
+    if retried := _retry_flow(root, settled, trainer):
         settled = classify_beacons(root)[1]
-        may_retry = False
-    else:
-        may_retry = True
     began, kept = time.perf_counter(), {*_chain_ends(root), *needed}
     while _split_gaussian(root, settled, kept, settings):
         pass
@@ -43,7 +42,7 @@ def split(root: Root, settings: SolverSettings, trainer: Trainer, needed: Collec
     if len(root.poses) > settings.max_root_poses:
         staying = set(root.in_order(kept.intersection(root.poses))[-_MOST_SEPARATOR_POSES:])
         if frontals := [pose for pose in root.poses if pose not in staying]:
-            root.attach(flow_clique(root, frontals, trainer, may_retry and len(settled) < len(root.beacons)))
+            root.attach(flow_clique(root, frontals, trainer, not retried))
 
 
 def _chain_ends(root: Root) -> set[Pose]:
@@ -66,14 +65,14 @@ def _split_gaussian(root: Root, settled: set[Beacon], kept: set[Variable], setti
             continue
         if sum(isinstance(v, Pose) for v in next(eliminate([group], root.factors))) > _MOST_SEPARATOR_POSES:
             continue
-        clique, negentropy = gaussian_clique(root, group, settled)
+        clique, negentropy = gaussian_clique(root, group, settled, lenient=len(free) > _PATIENCE_POSES)
         if negentropy < NORMAL_ENOUGH:
             root.attach(clique)
             return True
     return False
 
 
-def _retry_flow(root: Root, settled: set[Beacon], settings: SolverSettings, trainer: Trainer) -> bool:
+def _retry_flow(root: Root, settled: set[Beacon], trainer: Trainer) -> bool:
     """Once the beacons in a trained message have settled, its clique can be eliminated again without the blur."""
     for child in root.children:
         if (

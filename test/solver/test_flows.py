@@ -10,6 +10,7 @@ from nfisam_ros.flows import autoregressive, spline
 from nfisam_ros.flows.training import Descent, Trainer, resolve_device
 from nfisam_ros.settings.solver import FlowSettings
 
+torch.set_num_threads(1)
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 
 
@@ -20,7 +21,7 @@ def trainer(device="cpu", **settings):
 def random_spline(scale=1.0, dtype=torch.float64):
     rng = np.random.default_rng(0)
     return torch.tensor(rng.uniform(-7, 7, 4000), dtype=dtype), torch.tensor(
-        rng.normal(0, scale, (4000, 26)), dtype=dtype
+        rng.normal(0, scale, (26, 4000)), dtype=dtype
     )
 
 
@@ -28,7 +29,11 @@ def random_spline(scale=1.0, dtype=torch.float64):
 def test_the_spline_is_nflows_spline(inverse):
     x, parameters = random_spline()
     expected, log_slope = unconstrained_rational_quadratic_spline(
-        x, *spline.split_parameters(parameters), inverse=inverse, tails="linear", tail_bound=spline.BOUND
+        x,
+        *(part.T for part in spline.split_parameters(parameters)),
+        inverse=inverse,
+        tails="linear",
+        tail_bound=spline.BOUND,
     )
     if inverse:
         torch.testing.assert_close(spline.inverse(x, spline.knots_of(parameters)), expected)
@@ -45,7 +50,7 @@ def test_the_splines_slope_is_autograds():
 def test_the_inverse_is_finite_for_extreme_knots_in_single_precision():
     y, parameters = random_spline(scale=30, dtype=torch.float32)
     knots = spline.knots_of(parameters)
-    for values in (y, *knots.y.T, y * 1e20):
+    for values in (y, *knots.y, y * 1e20):
         assert spline.inverse(values, knots).isfinite().all()
 
 
