@@ -69,8 +69,9 @@ def classify_beacons(root: Root) -> tuple[set[Beacon], set[Beacon]]:
             cloud = root.particles.position(beacon)
         else:
             cloud = seen_from(root.particles, observer, beacon)
-        distance = float(np.median([abs(factor.distance) for factor in ranges])) + 1e-9 if ranges else np.inf
-        if cloud.std() < max([_WIDEST_ARC * distance, *(f.sigma for f in ranges[:1])]) and _is_blob(cloud):
+        distance = float(np.median([abs(factor.distance) for factor in ranges] or np.abs(cloud))) + 1e-9
+        compact = cloud.std() < max([_WIDEST_ARC * distance, *(factor.sigma for factor in ranges[:1])])
+        if (compact or (beacon in pinned and not ranges)) and _is_blob(cloud):
             resolved.add(beacon)
             if _is_linear(ranges, cloud.var() / (2 * distance)):
                 settled.add(beacon)

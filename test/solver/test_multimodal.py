@@ -51,6 +51,16 @@ def test_a_ring_outlives_many_cliques_without_holding_the_root():
     assert_ring(solver.posterior.marginal("L0"), 15, 0.3)
 
 
+def test_a_ring_that_only_a_flow_carries_is_still_a_ring():
+    steps, _ = drive([[0.1, 0, 0]] * 5, {})
+    for index, step in enumerate(steps):
+        step.append(Range(pose(index), L0, 60, 8))
+    posterior = make_solver(max_root_poses=4).update([factor for step in steps for factor in step])
+    assert len(posterior.root.poses) == 1
+    assert not posterior.is_resolved("L0")
+    assert kstest(np.arctan2(*posterior.marginal("L0").T), "uniform", (-np.pi, 2 * np.pi)).statistic < 0.08
+
+
 def test_a_straight_drive_gives_two_equal_mirror_modes_and_a_turn_picks_one():
     steps, _ = drive([[2, 0, 0]] * 12 + circle(8), {"L0": (10, 8)})
     solver = make_solver()
