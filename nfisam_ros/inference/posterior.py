@@ -112,10 +112,13 @@ class Posterior:
     def _sample_root(self, count: int, rng: np.random.Generator) -> dict[Variable, Array]:
         if self.root_is_flow:
             return self._root_flows.sample({}, count, rng)
-        root, moments = self.root.copy(), [self.root.particles.array]
-        while len(moments) * root.particles.count < count and root.particles:
+        if not self.root.particles:
+            return {}
+        # An update moves the particles just enough to go on, and leaves some as copies. Here they move again.
+        root, moments = self.root.copy(), []
+        for _ in range(-(-count // root.particles.count)):
             with np.errstate(all="ignore"):
                 rejuvenate(root, rng)
             moments.append(root.particles.array)
         pooled = root.particles.holding(np.hstack(moments))
-        return pooled.pick(np.resize(rng.permutation(pooled.count), count)).export()
+        return pooled.pick(rng.permutation(pooled.count)[:count]).export()

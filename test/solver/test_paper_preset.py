@@ -11,8 +11,8 @@ NOISE = np.diag([0.25, 0.25, 1e-4])
 ORIGIN = Prior(pose(0), [0, 0, 0], NOISE)
 
 
-def paper_solver():
-    return make_solver(preset="paper", flow={"training_samples": 1000, "max_iterations": 100, "bins": 5})
+def paper_solver(samples=1000):
+    return make_solver(preset="paper", flow={"training_samples": samples, "max_iterations": 100, "bins": 5})
 
 
 def step(first, second, ahead=1.0):
@@ -28,7 +28,7 @@ def assert_close_to_least_squares(posterior, factors):
 
 def test_a_simulated_measurement_closes_a_loop_and_old_cliques_are_reused():
     factors = [ORIGIN, step(pose(0), pose(1)), step(pose(1), pose(2)), step(pose(0), pose(1), 2.5)]
-    solver = paper_solver()
+    solver = paper_solver(samples=3000)  # The measurement is two sigmas out, where samples are scarce.
     (leaf,) = cliques(solver.update(factors))
     factors.append(step(pose(2), pose(3)))
     assert leaf in cliques(solver.update(factors[-1:]))
