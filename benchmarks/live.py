@@ -13,6 +13,9 @@ from nfisam_ros.evaluation.plaza import PLAZA_PARAMETERS, plaza_log
 from nfisam_ros.io.logs import Log, read_log
 from nfisam_ros.ros.diagnostics import LATE_SECONDS
 
+_SETTLING_SECONDS = 3.0
+"""The node takes 1.5 s to see that its input has ended, and then solves the last stretch."""
+
 
 def measure(rig: Rig, log: Log, speed: float) -> None:
     assert rig.process
@@ -27,16 +30,18 @@ def measure(rig: Rig, log: Log, speed: float) -> None:
 
     rig.play(readings, speed, send)
     played, cpu = time.monotonic() - began, sum(node.cpu_times()[:2]) - cpu_before
-    rig.next_report()
-    backlog = int(rig.diagnostic("backlog_poses")) + int(rig.diagnostic("backlog_ranges"))
-    rig.spin(3.0)  # The node solves the last stretch once its input has gone quiet.
-    rig.wait_for(lambda: rig.diagnostic("backlog_poses") == rig.diagnostic("backlog_ranges") == "0", "the backlog")
+    end = log.odometry[-1].pose
+    moved_until = max(reading.stamp for reading in log.odometry if abs(reading.pose - end).max() > 0.05)
+    rig.wait_for(lambda: rig.stamp("nfisam/path") >= moved_until, "the whole path")
+    trailing = time.monotonic() - began - played
+    rig.spin(_SETTLING_SECONDS)
     lost = len(readings) - int(rig.diagnostic("odometry_received")) - int(rig.diagnostic("ranges_received"))
     shed = int(rig.diagnostic("dropped.range_overload")) + int(rig.diagnostic("dropped.pose_overload"))
     used, late = int(rig.diagnostic("ranges_published")), int(rig.diagnostic("ranges_published_late"))
     stamps, poses = rig.path()
     print(f"played     {last - log.odometry[0].stamp:.0f} s in {played:.1f} s, with {cpu / played:.0%} of a core")
-    print(f"kept up    {'no' if lost or shed or backlog else 'yes'}: {lost} messages lost, {shed} shed, {backlog} left")
+    kept_up = "no" if lost or shed or trailing > _SETTLING_SECONDS else "yes"
+    print(f"kept up    {kept_up}: {lost} messages lost, {shed} shed, the whole path {trailing:.1f} s after the end")
     print(f"pose       at most {behind:.3f} s old, the odometry's own period included")
     print(f"latency    {1 - late / max(used, 1):.1%} of the {used} ranges used were published within {LATE_SECONDS} s")
     print(f"updates    {rig.diagnostic('updates')}, and {rig.diagnostic('failures')} failures")
