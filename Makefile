@@ -8,7 +8,7 @@ demo: setup
 	$(IN_ENV) python benchmarks/demo.py --out out/demo
 
 test: lint
-	$(IN_ENV) pytest
+	$(IN_ENV) OMP_NUM_THREADS=1 pytest -n 2 --dist loadfile
 
 lint: setup
 	$(IN_ENV) ruff check . $(SCRIPTS) && ruff format --check . $(SCRIPTS) && mypy nfisam_ros
