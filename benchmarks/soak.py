@@ -81,6 +81,7 @@ class Shift:
             truth.append([tick.odometry.stamp, *tick.truth[:2]])
             if self.rig.reports > self._reports:
                 self._take_note(hour)
+        self._await_path()
         self.rig.next_report()
         self._take_note(hour)
         hour.error = path_error(*self.rig.path(), np.array(truth))
@@ -105,6 +106,12 @@ class Shift:
             self._unsolved.popleft()
         answered = len(self._unanswered) < _LEAD_TICKS or self.rig.stamp("nfisam/pose") >= self._unanswered[0] - 1e-3
         return answered and len(self._unsolved) * WORLD.speed / WORLD.odometry_rate < _LEAD_METRES
+
+    def _await_path(self) -> None:
+        """An hour is scored once its input is solved. Just after a crash, the newest pose is still a guess."""
+        if self._unsolved and self._unanswered:
+            end = min(self._unsolved[-1], self._unanswered[-1]) - 1.0
+            self.rig.wait_for(lambda: self.rig.stamp("nfisam/path") >= end, "the whole path")
 
     def _crash(self, tick: Tick) -> None:
         """What came after the last checkpoint is lost. Every second time the odometry restarts at zero as well."""

@@ -6,12 +6,15 @@ import numpy as np
 from numpy.random import Generator
 
 from nfisam_ros.errors import InputError
-from nfisam_ros.graph.factors import Factor, Prior, odometry_ends
+from nfisam_ros.graph.factors import Factor, Prior, RelativePose, odometry_ends
 from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Scalar, Variable
 from nfisam_ros.inference.agenda import starts_ambiguously
 from nfisam_ros.inference.root import Root
 from nfisam_ros.inference.shapes import heading_is_open
+
+_VAGUE_TURN = 0.5
+"""Radians. Odometry this uncertain, as across a gap, does not place a pose."""
 
 
 def start_variables(root: Root, factor: Factor, missing: Sequence[Variable], rng: Generator) -> tuple[bool, bool]:
@@ -33,7 +36,8 @@ def start_variables(root: Root, factor: Factor, missing: Sequence[Variable], rng
     if values is None:
         return False, False
     _add(root, variable, factor, values)
-    if isinstance(variable, Pose) and not odometry_ends(factor) and heading_is_open(values):
+    vague = isinstance(factor, RelativePose) and factor.covariance[2, 2] > _VAGUE_TURN**2
+    if isinstance(variable, Pose) and (vague or not odometry_ends(factor)) and heading_is_open(values):
         root.adrift |= {variable}
     return True, False
 

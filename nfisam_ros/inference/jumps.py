@@ -28,7 +28,7 @@ class Jumps:
     ) -> None:
         self.root, self.density_of, self.rng = root, density_of, rng
         self.heard, self.count = ranges_by_beacon(factors), root.particles.count
-        adrift = root.in_order(root.adrift.intersection(root.particles))
+        adrift = root.in_order(root.adrift)
         self.open_poses = [pose for pose in adrift if heading_is_open(root.particles[pose])]
         fixed = committed_beacons(root) | sighted_beacons(root)
         self.open_beacons = [beacon for beacon in root.beacons if beacon not in fixed]

@@ -10,7 +10,7 @@ from numpy.random import Generator
 from nfisam_ros.graph import se2
 from nfisam_ros.graph.factors import Factor, RelativePose, odometry_ends
 from nfisam_ros.graph.ranges import NullHypothesis, Range
-from nfisam_ros.graph.variables import Beacon, Pose, Variable
+from nfisam_ros.graph.variables import Beacon, Variable
 from nfisam_ros.inference.gaussian_clique import gaussian_clique
 from nfisam_ros.inference.messages import Message
 from nfisam_ros.inference.root import Root
@@ -160,5 +160,4 @@ def release_poses(root: Root, unexplained: list[Range]) -> list[Factor]:
     root.remove(poses, factors)
     placed = {variable for factor in root.factors for variable in factor.variables}
     root.remove([variable for variable in root.particles if variable not in placed], [])
-    root.adrift |= {Pose(newer)}
     return [vague, *(factor for factor in factors if factor is not link)]
