@@ -20,6 +20,7 @@ from nfisam_ros.frontend.report import Counts
 from nfisam_ros.frontend.roster import Roster, any_surveyed, beacon_variable
 from nfisam_ros.graph.factors import Prior
 from nfisam_ros.graph.variables import Array, Pose
+from nfisam_ros.inference.runtime import single_threaded
 from nfisam_ros.inference.solver import Solver
 from nfisam_ros.inference.trajectory import Trajectory
 from nfisam_ros.io.beacon_map import known_beacons, mapped_beacons, write_beacon_map
@@ -234,6 +235,7 @@ class Mapper:
         prior = Prior(pose, keyframe.hint.pose, keyframe.hint.covariance + 1e-6 * np.eye(3))
         return bool(np.mean(prior.log_density({pose: particles}) > prior.log_peak - 6.0) < 0.01)
 
+    @single_threaded
     def _publish(self, ranges: Sequence[UsedRange], whole_path: bool) -> Estimate:
         posterior, before, (pose, waypoint) = self._solver.posterior, self.estimate, self._chain.ends[-1]
         samples = posterior.recent[pose]

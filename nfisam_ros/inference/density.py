@@ -53,6 +53,12 @@ class Density:
             tables = (_range_tables if kernel is factor_kernels.ranges else _gaussian_tables)(members, rows)
             self._terms.append(partial(_run_kernel, kernel, tables))
 
+    def times(self, other: "Density", power: float) -> "Density":
+        """The product with a power of another density."""
+        product = Density((), {})
+        product._terms = self._terms + [partial(_raised, other, power)] * bool(other._terms)
+        return product
+
     def __call__(self, world: Array, gradient: Array = _NO_GRADIENT, weight: Array | float = 1.0) -> Array:
         """The log-density. Its gradient, times `weight`, is added to `gradient`."""
         total = np.zeros(world.shape[1])
@@ -130,6 +136,10 @@ def _mixture(
     if gradient.size:
         for part, term in zip(parts, terms, strict=True):
             part(world, gradient, weight * np.exp(term - mixed))
+
+
+def _raised(density: Density, power: float, world: Array, gradient: Array, weight: Array, total: Array) -> None:
+    total += power * density(world, gradient, power * weight)
 
 
 def _quotient(above: Density, below: Density, world: Array, gradient: Array, weight: Array, total: Array) -> None:

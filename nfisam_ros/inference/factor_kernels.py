@@ -94,7 +94,7 @@ def ranges(
     most = rows[:, 4].max()
     spans, slopes = np.empty((most, count)), np.empty((most, count))
     sensor_x, sensor_y, reading = np.empty(count), np.empty(count), np.empty(count)
-    peak, mass = np.empty(count), np.empty(count)
+    peak, mass, product, largest_product = np.empty(count), np.empty(count), np.ones(count), 1.0
     for f in range(len(rows)):
         a, scale, offset, first_target, target_count, first_noise, noise_count = rows[f]
         distance, lever_x, lever_y = numbers[f]
@@ -121,7 +121,7 @@ def ranges(
             for n in lanes(count):
                 error = reading[n] - spans[0, n] - bias
                 total[n] += level - 0.5 * precision * error * error
-                slopes[0, n], mass[n] = precision * error, weight[n]
+                slopes[0, n], mass[n] = precision * error, 1.0
         else:
             peak[:], mass[:], slopes[:target_count] = -1e300, 0.0, 0.0
             for t in range(target_count):
@@ -139,8 +139,14 @@ def ranges(
                         mass[n] += share
                         slopes[t, n] += share * precision * error
             for n in lanes(count):
-                total[n] += peak[n] + log_of_positive(mass[n])
-                mass[n] = weight[n] / mass[n]
+                total[n] += peak[n]
+                product[n] *= mass[n]
+            # One logarithm serves many ranges: each mass lies between one and the number of components.
+            largest_product *= target_count * noise_count
+        if largest_product > 1e200 or (largest_product > 1 and f == len(rows) - 1):
+            for n in lanes(count):
+                total[n] += log_of_positive(product[n])
+            product[:], largest_product = 1.0, 1.0
         if scale:
             for n in lanes(count):
                 total[n] += log_of_positive(np.abs(world[scale, n]) + 1e-300)
@@ -153,8 +159,8 @@ def ranges(
         for t in range(target_count):
             b = target_rows[first_target + t]
             for n in lanes(count):
-                slopes[t, n] *= mass[n]
-                spans[t, n] = slopes[t, n] / spans[t, n]
+                pull = weight[n] * slopes[t, n] / (mass[n] * spans[t, n])
+                slopes[t, n], spans[t, n] = pull * spans[t, n], pull
             for n in lanes(count):
                 px, py = spans[t, n] * (world[b, n] - sensor_x[n]), spans[t, n] * (world[b + 1, n] - sensor_y[n])
                 gradient[a, n] -= px

@@ -99,15 +99,19 @@ _ATANH_SERIES = tuple(1 / (2 * k + 1) for k in range(9))
 
 
 @inlined
-def _horner(c: tuple[float, ...], x: Any) -> Any:
-    return c[0] + x * (c[1] + x * (c[2] + x * (c[3] + x * (c[4] + x * (c[5] + x * (c[6] + x * (c[7] + x * c[8])))))))
+def _polynomial(c: tuple[float, ...], x: Any) -> Any:
+    """By Estrin's scheme, whose products do not wait for each other as Horner's do."""
+    square = x * x
+    fourth = square * square
+    low = c[0] + x * c[1] + square * (c[2] + x * c[3])
+    return low + fourth * (c[4] + x * c[5] + square * (c[6] + x * c[7]) + fourth * c[8])
 
 
 @inlined
 def sinc_and_cos(half: Any) -> tuple[Any, Any]:
     """sin(x) / x and cos(x) by their series, good to 1e-12 for |x| <= pi / 2."""
     square = half * half
-    return _horner(_SINC_SERIES, square), _horner(_COS_SERIES, square)
+    return _polynomial(_SINC_SERIES, square), _polynomial(_COS_SERIES, square)
 
 
 # The C library's sin, exp and log take one number at a time. These polynomials vectorise.
@@ -138,7 +142,7 @@ def _bits_of_float(context: Any, number: Any) -> Any:
 def _polynomial_exp(x: float) -> float:
     clipped = x if x > -600.0 else -600.0
     power = np.floor(clipped * (1 / math.log(2)) + 0.5)
-    series = _horner(_EXP_SERIES, clipped - power * math.log(2))
+    series = _polynomial(_EXP_SERIES, clipped - power * math.log(2))
     return float(series * _float_of_bits((np.int64(np.int32(power)) + 1023) << 52))
 
 
@@ -151,7 +155,7 @@ def _polynomial_log(x: float) -> float:
     power = (_bits_of_float(x * math.sqrt(2)) >> 52) - 1023
     mantissa = x * _float_of_bits((1023 - power) << 52)
     ratio = (mantissa - 1.0) / (mantissa + 1.0)
-    return float(2.0 * ratio * _horner(_ATANH_SERIES, ratio * ratio) + np.int32(power) * math.log(2))
+    return float(2.0 * ratio * _polynomial(_ATANH_SERIES, ratio * ratio) + np.int32(power) * math.log(2))
 
 
 @_compiled_as(_polynomial_log)

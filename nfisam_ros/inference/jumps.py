@@ -1,6 +1,7 @@
 """Metropolis moves that gradients cannot make: round a ring, across a mirror, from one mode to another."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.random import Generator
@@ -9,37 +10,52 @@ from nfisam_ros.graph.factors import Factor, odometry_ends
 from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.tree import connected_parts
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Scalar, Variable
-from nfisam_ros.inference.particles import Particles
+from nfisam_ros.inference.density import Density
+from nfisam_ros.inference.particles import Particles, direction
 from nfisam_ros.inference.root import Root, ranges_by_beacon
-from nfisam_ros.inference.shapes import committed_beacons, heading_is_open, pinned_variables, seen_from, sighted_beacons
+from nfisam_ros.inference.shapes import Sighting, committed_beacons, heading_is_open, pinned_variables, seen_from, sighted_beacons
 
-LogDensity = Callable[[Array], Array]
+_LOG_ANGLES = np.log([0.01, 3.0])
+"""The spread of a turn is drawn between these, in radians."""
+
+
+@dataclass(frozen=True, eq=False)
+class Openings:
+    """The variables that may have several modes, and what moving them takes."""
+
+    beacons: list[Beacon]
+    compact: set[Beacon]
+    """Those beacons that are in one piece. Gradients move them well, and jumps only look for a mode that was lost."""
+    poses: list[Variable]
+    heard: dict[Variable, list[Range]]
+    density_of: Callable[..., Density]
+    """Of the target's factors that touch the variables."""
+
+    @classmethod
+    def of(cls, root: Root, factors: Sequence[Factor], density_of: Callable[..., Density]) -> "Openings":
+        poses = [pose for pose in root.in_order(root.adrift) if heading_is_open(root.particles[pose])]
+        fixed = committed_beacons(root) | sighted_beacons(root)
+        beacons = [beacon for beacon in root.beacons if beacon not in fixed]
+        pinned = pinned_variables(root) if beacons else set()
+        beacons = [beacon for beacon in beacons if beacon not in pinned]
+        heard: dict[Variable, list[Range]] = {beacon: [] for beacon in beacons}
+        heard |= ranges_by_beacon(factors)
+        compact = {beacon for beacon in beacons if Sighting(root, beacon, heard[beacon], False).is_one_piece}
+        return cls(beacons, compact, poses, heard, density_of)
 
 
 class Jumps:
-    """`density_of` gives the log-density of the target's factors that touch the variables."""
+    """Writes to the root's particles, which nothing else may share."""
 
-    def __init__(
-        self,
-        root: Root,
-        factors: Sequence[Factor],
-        density_of: Callable[[Sequence[Variable]], LogDensity],
-        rng: Generator,
-    ) -> None:
-        self.root, self.density_of, self.rng = root, density_of, rng
-        self.heard, self.count = ranges_by_beacon(factors), root.particles.count
-        adrift = root.in_order(root.adrift)
-        self.open_poses = [pose for pose in adrift if heading_is_open(root.particles[pose])]
-        fixed = committed_beacons(root) | sighted_beacons(root)
-        self.open_beacons = [beacon for beacon in root.beacons if beacon not in fixed]
-        if self.open_beacons:
-            pinned = pinned_variables(root)
-            self.open_beacons = [beacon for beacon in self.open_beacons if beacon not in pinned]
+    def __init__(self, root: Root, openings: Openings, rng: Generator) -> None:
+        self.root, self.rng, self.count = root, rng, root.particles.count
+        self.open_beacons, self.compact, self.open_poses = openings.beacons, openings.compact, openings.poses
+        self.heard, self.density_of = openings.heard, openings.density_of
 
-    def sweep(self) -> None:
-        self.root.particles = self.root.particles.holding(self.root.particles.array.copy())
+    def sweep(self, again: bool = False) -> None:
         for beacon in self.open_beacons:
-            self._move_beacon(beacon)
+            if not (again and beacon in self.compact):
+                self._move_beacon(beacon)
         for pose in self.open_poses:
             self._swing_trajectory(pose)
         if self.open_beacons:
@@ -53,29 +69,30 @@ class Jumps:
 
     def _move_beacon(self, beacon: Beacon) -> None:
         """Given the poses, a beacon costs only its own factors."""
-        density, ranges = self.density_of([beacon]), self.heard[beacon]
+        density, ranges = self.density_of(beacon), self.heard[beacon]
         poses = [f.observer for f in ranges if isinstance(f.observer, Pose)] or self.root.poses
         if not poses:
             return
-        places = np.array([self.particles.position(pose) for pose in poses[:: 1 + len(poses) // 16]])
-        proposals: list[Callable[[Array], tuple[Array, Array | float]]] = [
-            lambda at: (_mirrored(at, places), 0.0),
-            lambda at: (self._turned(at, places[self.rng.integers(len(places))]), 0.0),
-            lambda at: (at + self._difference_of_two(beacon, poses[len(poses) // 2]), 0.0),
-            lambda at: (_mirrored(at, places[self.rng.integers(len(places), size=2)]), 0.0),
-            lambda at: (self._turned(at, places.mean(0)), 0.0),
-        ]
+        places = self.particles.positions(poses[:: 1 + len(poses) // 16])
+        proposals: list[Callable[[Array], tuple[Array, Array | float]]] = []
         if ranges:
-            proposals.insert(0, lambda at: self._on_ring(at, ranges[self.rng.integers(len(ranges))], beacon))
-        current, values = density(self.particles.array), self.particles[beacon]
+            proposals.append(lambda at: self._on_ring(at, ranges[self.rng.integers(len(ranges))], beacon))
+        proposals.append(lambda at: (_mirrored(at, places), 0.0))
+        if beacon not in self.compact:
+            proposals += [
+                lambda at: (self._turned(at, places[self.rng.integers(len(places))]), 0.0),
+                lambda at: (at + self._difference_of_two(beacon, poses[len(poses) // 2]), 0.0),
+                lambda at: (_mirrored(at, places[self.rng.integers(len(places), size=2)]), 0.0),
+                lambda at: (self._turned(at, places.mean(0)), 0.0),
+            ]
+        current, values, at = density(self.particles.array), self.particles[beacon], self.particles.position(beacon)
         for propose in proposals:
-            before = self.particles.position(beacon)
-            after, log_ratio = propose(before)
+            after, log_ratio = propose(at)
             _place(values, after)
             proposed = density(self.particles.array)
             accepted = self._accepts(proposed - current + log_ratio)
-            _place(values, np.where(accepted, after, before))
-            current = np.where(accepted, proposed, current)
+            at, current = np.where(accepted, after, at), np.where(accepted, proposed, current)
+            _place(values, at)
 
     def _swing_trajectory(self, first: Variable) -> None:
         """Turn the poses from `first` on as one body, with the beacons that only they place."""
@@ -83,7 +100,7 @@ class Jumps:
         poses = connected_parts(later, filter(odometry_ends, self.root.factors))[0]
         body = [*poses, *(b for b in self.open_beacons if self.root.serials[b] > self.root.serials[first])]
         centres = [target for target in self.heard if self.heard[target] and target not in body]
-        density = self.density_of(body)
+        density = self.density_of(*body)
         current = density(self.particles.array)
         for options in (centres or poses, poses) * 2:
             centre, angle = self.particles.position(options[self.rng.integers(len(options))]), self._angles()
@@ -96,7 +113,7 @@ class Jumps:
     def _stretch_ranges(self, latent: Scalar) -> None:
         """Change the ranges' scale or offset, and move the open beacons out or in to match."""
         anchors = {b: self.heard[b][len(self.heard[b]) // 2] for b in self.open_beacons if self.heard[b]}
-        density = self.density_of([latent, *anchors])
+        density = self.density_of(latent, *anchors)
         moved = self.particles.holding(self.particles.array.copy())
         moved[latent][:, 0] += self.particles[latent].std() * self.rng.standard_normal(self.count)
         log_volume = np.zeros(self.count)
@@ -107,7 +124,7 @@ class Jumps:
             log_volume += 2 * np.log(stretch)
         self._try(moved, density, density(self.particles.array), log_volume)
 
-    def _try(self, moved: Particles, density: LogDensity, current: Array, log_ratio: Array | float) -> Array:
+    def _try(self, moved: Particles, density: Density, current: Array, log_ratio: Array | float) -> Array:
         proposed = density(moved.array)
         accepted = self._accepts(proposed - current + log_ratio)
         self.root.particles = moved.holding(np.where(accepted, moved.array, self.particles.array))
@@ -117,16 +134,16 @@ class Jumps:
         return np.asarray(log_ratio > -self.rng.standard_exponential(self.count))
 
     def _angles(self) -> Array:
-        return np.asarray(self.rng.standard_normal(self.count) * 10 ** self.rng.uniform(-2, 0.5, self.count))
+        return np.asarray(self.rng.standard_normal(self.count) * np.exp(self.rng.uniform(*_LOG_ANGLES, self.count)))
 
     def _turned(self, at: Array, centre: Array) -> Array:
-        return np.asarray(centre + (at - centre) * np.exp(1j * self._angles()))
+        return np.asarray(centre + (at - centre) * direction(self._angles()))
 
     def _difference_of_two(self, beacon: Beacon, pose: Pose) -> Array:
         """Differential evolution: the step between two other particles is often the step between two modes."""
         cloud = seen_from(self.particles, pose, beacon)
         step = cloud[self.rng.permutation(self.count)] - cloud[self.rng.permutation(self.count)]
-        return np.asarray(step * np.exp(1j * self.particles[pose][:, 2]))
+        return np.asarray(step * direction(self.particles[pose][:, 2]))
 
     def _on_ring(self, at: Array, factor: Range, beacon: Beacon) -> tuple[Array, Array]:
         """A fresh draw from one range, which can find a mode that no particle is in."""
@@ -138,7 +155,7 @@ class Jumps:
             return np.asarray(np.logaddexp(*sides) - np.log(span))
 
         drawn = np.abs(radius + factor.sigma * self.rng.standard_normal(self.count))
-        after = centre + drawn * np.exp(2j * np.pi * self.rng.random(self.count))
+        after = centre + drawn * direction(2 * np.pi * self.rng.random(self.count))
         return after, log_proposal(np.abs(at - centre)) - log_proposal(drawn)
 
 

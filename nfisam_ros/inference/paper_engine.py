@@ -46,6 +46,7 @@ class PaperUpdate:
             self.root_clique = self._train(*top)
             count = root.particles.count
             root.particles = Particles.of(self.root_clique.sample({}, count, rng), count)
+            root.log_weights = np.zeros(count)
         return list(agenda.left.values())
 
     def _train(self, frontals: list[Variable], separator: list[Variable]) -> Clique:

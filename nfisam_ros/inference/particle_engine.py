@@ -14,8 +14,8 @@ from nfisam_ros.inference.agenda import Agenda
 from nfisam_ros.inference.births import start_variables
 from nfisam_ros.inference.recovery import Event, Misfits
 from nfisam_ros.inference.root import Root
-from nfisam_ros.inference.sampler import rejuvenate, weigh_in
-from nfisam_ros.inference.splitting import RECENT_POSES, split
+from nfisam_ros.inference.sampler import evened, is_healthy, rejuvenate, weigh_in
+from nfisam_ros.inference.splitting import RECENT_POSES, split, split_is_due
 from nfisam_ros.settings.solver import SolverSettings
 
 
@@ -122,7 +122,11 @@ class ParticleUpdate:
                 agenda.done()
 
     def _split(self, needed: Sequence[Variable]) -> None:
+        """Moves are most of an update's cost, so they wait until the weights are uneven or poses can leave."""
+        root, rng, kept = self.root, self.trainer.rng, {*needed, *self.misfits.suspects()}
         self._unchecked_poses = 0
-        if self.root.log_weights.any():
-            rejuvenate(self.root, self.trainer.rng)
-        split(self.root, self.settings, self.trainer, {*needed, *self.misfits.suspects()})
+        if root.log_weights.any():
+            if is_healthy(root) and not split_is_due(evened(root, rng), self.settings, kept):
+                return
+            rejuvenate(root, rng)
+        split(root, self.settings, self.trainer, kept)

@@ -21,6 +21,18 @@ def layout(variables: Iterable[Variable]) -> tuple[dict[Variable, int], int]:
     return rows, size
 
 
+def as_complex(x: Array, y: Array) -> Array:
+    both = np.empty(x.shape, complex)
+    both.real, both.imag = x, y
+    return both
+
+
+def direction(angles: Array) -> Array:
+    """exp(i angle) in single precision, in which NumPy's sine is many times as fast."""
+    single = angles.astype(np.float32)
+    return as_complex(np.cos(single), np.sin(single))
+
+
 @dataclass(eq=False)
 class Particles(Mapping[Variable, Array]):
     """Reads as `Samples`, through views. Yaws are not kept wrapped."""
@@ -72,7 +84,12 @@ class Particles(Mapping[Variable, Array]):
     def position(self, variable: Variable) -> Array:
         """x + iy: a rotation is then one product."""
         row = self.rows[variable]
-        return np.asarray(self.array[row] + 1j * self.array[row + 1])
+        return as_complex(self.array[row], self.array[row + 1])
+
+    def positions(self, variables: Iterable[Variable]) -> Array:
+        """Shape (variables, count)."""
+        rows = np.array([self.rows[variable] for variable in variables], int)
+        return as_complex(self.array[rows], self.array[rows + 1])
 
     def export(self) -> dict[Variable, Array]:
         """Independent copies with wrapped yaws."""

@@ -1,13 +1,16 @@
 """How the solver uses threads and memory."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache, wraps
 from typing import ParamSpec, TypeVar
 
+import numba
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
 Arguments = ParamSpec("Arguments")
+Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _pools = cache(ThreadpoolController)
@@ -26,3 +29,20 @@ def single_threaded(function: Callable[Arguments, Result]) -> Callable[Arguments
             return function(*args, **kwargs)
 
     return limited
+
+
+def in_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """On up to NUMBA_NUM_THREADS threads, which by default is one a core. The kernels and NumPy release the GIL."""
+    threads = min(numba.config.NUMBA_NUM_THREADS, len(items))
+    if threads < 2:
+        return list(map(function, items))
+    errors = np.geterr()
+
+    def run(share: int) -> list[Result]:
+        with np.errstate(**errors):
+            return list(map(function, items[share * len(items) // threads : (share + 1) * len(items) // threads]))
+
+    # No pool is kept: its threads would be missing in a forked process.
+    with ThreadPoolExecutor(threads - 1) as pool:
+        others = pool.map(run, range(1, threads))
+        return run(0) + [result for results in others for result in results]

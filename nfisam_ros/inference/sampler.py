@@ -1,6 +1,8 @@
 """Sequential Monte Carlo on the root: weigh new factors in by tempering, resample, and move."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
 
 import numpy as np
 from numpy.random import Generator
@@ -9,8 +11,10 @@ from nfisam_ros.graph.factors import Factor
 from nfisam_ros.graph.variables import Array, Variable
 from nfisam_ros.inference.density import Density
 from nfisam_ros.inference.hamiltonian import Hamiltonian
-from nfisam_ros.inference.jumps import Jumps, LogDensity
+from nfisam_ros.inference.jumps import Jumps, Openings
+from nfisam_ros.inference.metric import Curvature, Metric, moving_chart
 from nfisam_ros.inference.root import Root
+from nfisam_ros.inference.runtime import in_parallel
 from nfisam_ros.inference.shapes import committed_beacons
 
 _CAREFUL_SHARE = 0.4
@@ -21,6 +25,10 @@ _MOST_STAGES = 60
 _CONFLICT_NATS = 60.0
 """Evidence this far below the factors' best fit means that they contradict the posterior."""
 _MOST_TRAJECTORIES = 4
+_SHARD_PARTICLES, _SHARD_NUMBERS = 500, 35_000
+"""The least that a shard holds. With less, its thread mostly waits for the GIL."""
+_HEALTHY_SHARE = 0.6
+"""Above this effective sample size, resampling without a move is good enough to publish."""
 
 
 def effective_share(log_weights: Array) -> float:
@@ -32,6 +40,19 @@ def resample(log_weights: Array, count: int, rng: Generator) -> Array:
     """Systematic resampling: the indices of the survivors."""
     cumulative = np.cumsum(np.exp(log_weights - log_weights.max()))
     return np.searchsorted(cumulative, (rng.random() + np.arange(count)) * (cumulative[-1] / count) * (1 - 1e-12))
+
+
+def is_healthy(root: Root) -> bool:
+    return effective_share(root.log_weights) > _HEALTHY_SHARE
+
+
+def evened(root: Root, rng: Generator) -> Root:
+    """The same posterior with equal weights, by resampling."""
+    if not root.log_weights.any():
+        return root
+    count = root.particles.count
+    particles = root.particles.pick(resample(root.log_weights, count, rng))
+    return replace(root, particles=particles, log_weights=np.zeros(count))
 
 
 def weigh_in(root: Root, fresh: Sequence[Factor], rng: Generator) -> bool:
@@ -57,34 +78,52 @@ def weigh_in(root: Root, fresh: Sequence[Factor], rng: Generator) -> bool:
 
 
 def rejuvenate(root: Root, rng: Generator, fresh: Sequence[Factor] = (), power: float = 1.0) -> None:
-    """Resample, then move under the root's factors times the fresh ones to the power."""
+    """Resample, then move under the root's factors times the fresh ones to the power.
+
+    The particles move in shards, each with a generator of its own, so the result does not depend on the threads.
+    """
     count, rows = root.particles.count, root.particles.rows
-    root.particles, root.log_weights = root.particles.pick(resample(root.log_weights, count, rng)), np.zeros(count)
-    settled, entering = Density(root.factors, rows), Density(fresh, rows)
+    root.particles, root.log_weights = evened(root, rng).particles, np.zeros(count)
+    target = Density(root.factors, rows).times(Density(fresh, rows), power)
 
-    def density_of(variables: Sequence[Variable]) -> LogDensity:
-        old = Density(root.touching(variables), rows)
-        return lambda world: old(world) + power * entering(world)
+    @cache
+    def density_of(*variables: Variable) -> Density:
+        entering = [factor for factor in fresh if not set(variables).isdisjoint(factor.variables)]
+        return Density(root.touching(variables), rows).times(Density(entering, rows), power)
 
-    def target(world: Array, gradient: Array) -> Array:
-        return settled(world, gradient) + (power * entering(world, gradient, power) if fresh else 0.0)
+    chart, followed = moving_chart(root)
+    openings = Openings.of(root, [*root.factors, *fresh], density_of)
+    ambiguous = bool(openings.beacons or openings.poses)
+    shards = max(min(count // _SHARD_PARTICLES, root.particles.array.size // _SHARD_NUMBERS), 1)
+    seeds = rng.integers(2**63, size=shards)
 
-    jumps = Jumps(root, [*root.factors, *fresh], density_of, rng)
-    ambiguous = bool(jumps.open_beacons or jumps.open_poses)
-    if ambiguous:
-        jumps.sweep()
-    hamiltonian, moved = Hamiltonian(root, target, rng), np.zeros(count, bool)
-    for trajectory in range(_MOST_TRAJECTORIES):
-        moved |= hamiltonian.move()
-        if moved.mean() > 0.6 and trajectory >= ambiguous:
-            break
-        if ambiguous and not trajectory:
-            hamiltonian.store()
-            jumps.sweep()
-            hamiltonian.refresh()
-    if not ambiguous and not fresh:
-        hamiltonian.recentre()
-    hamiltonian.store()
+    def begin(index: int) -> tuple[Hamiltonian, Curvature]:
+        shard = replace(root, particles=root.particles.holding(root.particles.array[:, index::shards].copy()))
+        own_rng = Generator(np.random.SFC64(seeds[index]))
+        Jumps(shard, openings, own_rng).sweep()
+        mover = Hamiltonian(shard, chart, target, own_rng)
+        return mover, Curvature(chart, followed, mover.local, mover.gradient)
+
+    def finish(mover: Hamiltonian) -> Root:
+        moved = np.zeros(mover.root.particles.count, bool)
+        for trajectory in range(_MOST_TRAJECTORIES):
+            moved |= mover.move(metric)
+            if moved.mean() > 0.6 and trajectory >= ambiguous:
+                break
+            if ambiguous and not trajectory:
+                mover.store()
+                Jumps(mover.root, openings, mover.rng).sweep(again=True)
+                mover.refresh()
+        if not ambiguous and not fresh:
+            mover.recentre()
+        mover.store()
+        return mover.root
+
+    movers, curvatures = zip(*in_parallel(begin, range(shards)), strict=True)
+    metric = Metric.of(curvatures)
+    finished = in_parallel(finish, movers)
+    root.particles = root.particles.holding(np.hstack([shard.particles.array for shard in finished]))
+    root.step_size = float(np.mean([shard.step_size for shard in finished]))
 
 
 def _log_total(log_weights: Array) -> float:

@@ -26,6 +26,7 @@ from nfisam_ros.inference.posterior import Posterior
 from nfisam_ros.inference.recovery import Event, Misfits
 from nfisam_ros.inference.root import Root
 from nfisam_ros.inference.runtime import single_threaded
+from nfisam_ros.inference.sampler import evened
 from nfisam_ros.inference.serialization import decode, encode
 from nfisam_ros.settings import Settings
 
@@ -123,8 +124,10 @@ class Solver:
 
     def _snapshot(self) -> Posterior:
         state = self._state
-        as_flows = partial(_root_as_flows, state.root, state.root_clique, self._trainer(state.updates))
-        return Posterior(state.root, as_flows, state.root_clique is not None, range_fit=state.misfits.explained_share)
+        trainer = self._trainer(state.updates)
+        root = evened(state.root, trainer.rng)
+        as_flows = partial(_root_as_flows, root, state.root_clique, trainer)
+        return Posterior(root, as_flows, state.root_clique is not None, range_fit=state.misfits.explained_share)
 
     def _check(self, factors: list[Factor]) -> None:
         state = self._state

@@ -25,6 +25,15 @@ _PATIENCE_POSES = 48
 """Waiting straightens a curved posterior, but not for ever."""
 
 
+def split_is_due(root: Root, settings: SolverSettings, needed: Collection[Variable]) -> bool:
+    """Whether an unweighted root is past its cap, or has a clique's worth of poses that nothing holds."""
+    if len(root.poses) > settings.max_root_poses:
+        return True
+    if len(root.poses) < settings.clique_poses + RECENT_POSES:
+        return False
+    return len(_free_poses(root, classify_beacons(root)[1], {*_chain_ends(root), *needed})) >= settings.clique_poses
+
+
 def split(root: Root, settings: SolverSettings, trainer: Trainer, needed: Collection[Variable]) -> None:
     """Move old poses out of an unweighted root, keeping the `needed` ones if it can.
 
@@ -53,12 +62,15 @@ def _chain_ends(root: Root) -> set[Pose]:
     return {pose for pose in poses if pose not in continued and root.serials[pose] > oldest}
 
 
-def _split_gaussian(root: Root, settled: set[Beacon], kept: set[Variable], settings: SolverSettings) -> bool:
-    poses = root.poses
+def _free_poses(root: Root, settled: set[Beacon], kept: set[Variable]) -> list[Pose]:
     unsettled = [beacon for beacon in root.beacons if beacon not in settled]
     held = kept.union(*(factor.variables for factor in root.touching(unsettled)))
-    free = [pose for pose in poses[:-RECENT_POSES] if pose not in held]
-    smallest = settings.clique_poses if len(poses) <= settings.max_root_poses else 1
+    return [pose for pose in root.poses[:-RECENT_POSES] if pose not in held]
+
+
+def _split_gaussian(root: Root, settled: set[Beacon], kept: set[Variable], settings: SolverSettings) -> bool:
+    free = _free_poses(root, settled, kept)
+    smallest = settings.clique_poses if len(root.poses) <= settings.max_root_poses else 1
     for part in connected_parts(free, root.factors):
         group = part[: settings.clique_poses]
         if len(group) < smallest:

@@ -8,6 +8,7 @@ import numpy as np
 from nfisam_ros.graph import se2
 from nfisam_ros.graph.tree import Clique, descend
 from nfisam_ros.graph.variables import Array, Pose, Samples, Scalar, Variable
+from nfisam_ros.inference.particles import direction
 from nfisam_ros.inference.posterior import Posterior
 
 
@@ -35,20 +36,18 @@ class Trajectory:
 
 def _centre(posterior: Posterior, rows: Array | slice) -> dict[Variable, Array]:
     """The mean, once each particle is turned to match the others: a plain mean of a swinging map is too small."""
-    samples = {variable: values[rows] for variable, values in posterior.recent.items()}
-    pivot = posterior.root.pivot
-    arms = {v: (values[:, :2] - pivot) @ [1, 1j] for v, values in samples.items() if not isinstance(v, Scalar)}
+    particles, pivot = posterior.root.particles, complex(*posterior.root.pivot)
+    particles = particles.holding(particles.array[:, rows])
+    placed = [variable for variable in particles if not isinstance(variable, Scalar)]
+    poses = [variable for variable in placed if isinstance(variable, Pose)]
+    arms = particles.positions(placed) - pivot
     # Headings count as arms of one metre: a robot that has not moved has no other.
-    headings = [np.exp(1j * values[:, 2]) for variable, values in samples.items() if isinstance(variable, Pose)]
-    steady = np.array([*headings, *(a for v, a in arms.items() if isinstance(v, Pose) or posterior.is_resolved(v))])
-    swing = np.angle(steady.mean(1).conjugate() @ steady) if len(steady) else np.zeros(1)
-    turn_back, centre = np.exp(-1j * swing), {}
-    for variable, values in samples.items():
-        mean = values.mean(0, keepdims=True)
-        if variable in arms:
-            arm = (arms[variable] * turn_back).mean()
-            mean[0, :2] = pivot[0] + arm.real, pivot[1] + arm.imag
-        if isinstance(variable, Pose):
-            mean[0, 2] = se2.mean_angle(values[:, 2] - swing)
-        centre[variable] = mean
-    return centre
+    headings = direction(se2.wrap(particles.array[[particles.rows[pose] + 2 for pose in poses]]))
+    steady = np.vstack([headings, arms[[isinstance(v, Pose) or posterior.is_resolved(v) for v in placed]]])
+    turn_back = np.exp(-1j * np.angle(steady.mean(1).conjugate() @ steady)) / particles.count
+    means = particles.holding(particles.array.mean(1, keepdims=True))
+    for variable, place in zip(placed, pivot + arms @ turn_back, strict=True):
+        means[variable][0, :2] = place.real, place.imag
+    for pose, yaw in zip(poses, np.angle(headings @ turn_back), strict=True):
+        means[pose][0, 2] = yaw
+    return dict(means)

@@ -1,0 +1,91 @@
+"""The coordinates and the mass matrix in which Hamiltonian Monte Carlo moves the root."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from nfisam_ros.graph.factors import Factor, RelativePose, odometry_ends
+from nfisam_ros.graph.variables import Array, Beacon, Pose, Variable
+from nfisam_ros.inference.chart import FRAME, WORLD, Chart, Parent
+from nfisam_ros.inference.messages import Message
+from nfisam_ros.inference.particles import FIRST_ROW
+from nfisam_ros.inference.root import Root, ranges_by_beacon
+from nfisam_ros.inference.shapes import committed_beacons, pinned_variables
+
+
+def moving_chart(root: Root) -> tuple[Chart, list[RelativePose]]:
+    """Poses hang from each other along the odometry, and open beacons from the middle of their observers.
+
+    Also returns the Gaussian odometry that the chart follows forwards.
+    """
+    pinned, committed, heard = pinned_variables(root), committed_beacons(root), ranges_by_beacon(root.factors)
+    messages = [factor for factor in root.factors if isinstance(factor, Message)]
+    poses, base = root.poses, max(messages, key=lambda message: len(message.variables)).chart.base if messages else ()
+    if not messages and poses and poses[0] not in pinned and sum(isinstance(v, Beacon) for v in pinned) < 2:
+        base = (poses[0],)
+    frame = FRAME if base else WORLD
+    links: dict[Pose, tuple[Pose, Factor]] = {}
+    for factor in root.factors:
+        if ends := odometry_ends(factor):
+            older, newer = sorted(ends, key=root.serials.__getitem__)
+            links.setdefault(newer, (older, factor))
+
+    parents: dict[Variable, Parent] = {}
+    followed = []
+    for pose in poses:
+        if pose in base:
+            continue
+        if pose in links and pose not in root.adrift:
+            older, link = links[pose]
+            parents[pose] = FRAME if older in base else older
+            if type(link) is RelativePose and link.second == pose:
+                followed.append(link)
+        else:
+            parents[pose] = WORLD if pose in pinned else frame
+    for variable in root.particles:
+        if variable not in parents and variable not in base:
+            observers = [factor.observer for factor in heard[variable] if isinstance(factor.observer, Pose)]
+            if variable in pinned:
+                parents[variable] = WORLD
+            elif observers and variable not in committed and observers[len(observers) // 2] not in base:
+                parents[variable] = observers[len(observers) // 2]
+            else:
+                parents[variable] = frame
+    return Chart.around(root.particles, base, parents, root.pivot), followed
+
+
+class Curvature:
+    """The mean Hessian over some particles, which is the covariance of their gradients.
+
+    Odometry's share is known exactly, and taking it out leaves a part of low rank that few particles can estimate.
+    """
+
+    def __init__(self, chart: Chart, followed: Sequence[RelativePose], local: Array, gradient: Array) -> None:
+        moving, count = local[FIRST_ROW:], local.shape[1]
+        centred = (moving - moving.mean(1, keepdims=True)).astype(np.float32)
+        rest = np.where(np.isfinite(gradient), gradient, np.float32(0))
+        rows = np.array([chart.rows[link.second] - FIRST_ROW for link in followed], int)[:, None] + np.arange(3)
+        blocks = np.array([link.precision_in_first for link in followed], np.float32).reshape(-1, 3, 3)
+        rest[rows] += blocks @ centred[rows]
+        rest -= rest.mean(1, keepdims=True)
+        self.hessian = (rest @ rest.T).astype(float) / count
+        self.hessian[rows[:, :, None], rows[:, None, :]] += blocks
+        self.variances = np.einsum("in,in->i", centred, centred) / count
+
+
+@dataclass(frozen=True, eq=False)
+class Metric:
+    mass_root: Array
+    inverse_mass: Array
+
+    @classmethod
+    def of(cls, shards: Sequence[Curvature]) -> "Metric":
+        mass = np.mean([shard.hessian for shard in shards], axis=0)
+        floor = 0.05 / (np.mean([shard.variances for shard in shards], axis=0) + 1e-20)
+        mass[np.diag_indices_from(mass)] = mass.diagonal() * (1 + 1e-5) + floor
+        scale = mass.diagonal() ** -0.5
+        lower = np.linalg.cholesky(mass * scale * scale[:, None])
+        inverse_lower = (lapack.dtrtri(lower, lower=True)[0] * scale).astype(np.float32)
+        return cls((lower / scale[:, None]).astype(np.float32), inverse_lower.T @ inverse_lower)
