@@ -13,6 +13,7 @@ from nfisam_ros.graph.variables import Array
 Spline = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 """Values and their unconstrained parameters, to noise and the log of the slope."""
 
+LOG_SCALE_LIMITS = -7, 3
 _AFFINE_OUTPUTS = 2
 
 
@@ -82,4 +83,4 @@ def _conditioners(weights: list[Tensor], values: Tensor, context: Tensor, axes: 
         none = outputs.new_zeros(1, 1)
         return outputs, none, none
     parameters, shift, log_scale = outputs.split([len(outputs) - _AFFINE_OUTPUTS, 1, 1])
-    return parameters, shift[0], log_scale[0].clamp(-7, 3)
+    return parameters, shift[0], log_scale[0].clamp(*LOG_SCALE_LIMITS)

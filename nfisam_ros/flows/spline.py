@@ -9,8 +9,8 @@ from torch.nn.functional import softplus
 
 BOUND = 5.0
 """A trained spline is the identity outside [-BOUND, BOUND]."""
-_SMALLEST = 1e-3
-UNIT_SLOPE = math.log(math.expm1(1 - _SMALLEST))
+SMALLEST = 1e-3
+UNIT_SLOPE = math.log(math.expm1(1 - SMALLEST))
 """The parameter that gives a knot a slope of one."""
 
 
@@ -33,12 +33,12 @@ def knots_of(parameters: Tensor) -> Knots:
     widths, heights, slopes = split_parameters(parameters)
 
     def edges(sizes: Tensor) -> Tensor:
-        shares = _SMALLEST + (1 - _SMALLEST * len(sizes)) * sizes.softmax(0)
+        shares = SMALLEST + (1 - SMALLEST * len(sizes)) * sizes.softmax(0)
         running_sum = sizes.new_full((len(sizes) + 1, len(sizes)), 2 * BOUND).tril(-1)
         return torch.tensordot(running_sum, shares, 1) - BOUND
 
     tail = torch.ones_like(slopes[:1])
-    return Knots(edges(widths), edges(heights), torch.cat([tail, _SMALLEST + softplus(slopes.contiguous()), tail]))
+    return Knots(edges(widths), edges(heights), torch.cat([tail, SMALLEST + softplus(slopes.contiguous()), tail]))
 
 
 def forward(x: Tensor, knots: Knots) -> tuple[Tensor, Tensor]:

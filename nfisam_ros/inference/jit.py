@@ -21,7 +21,7 @@ _OPTIONS: dict[str, Any] = {"fastmath": {"contract", "arcp", "nsz", "afn"}, "err
 _INLINED: Any = {**_OPTIONS, "forceinline": True}
 _KERNELS: list["Kernel"] = []
 use_numpy = threading.Event()
-"""While set, kernels run uncompiled."""
+"""While set, kernels run uncompiled, and flows in PyTorch."""
 
 
 class Kernel:
@@ -48,7 +48,7 @@ def kernel(signature: str) -> Callable[[Callable[..., None]], Kernel]:
 
 def compile_kernels() -> None:
     """Compile every kernel now, or load it from the cache."""
-    from nfisam_ros.inference import chart_kernels, factor_kernels  # noqa: F401
+    from nfisam_ros.inference import chart_kernels, factor_kernels, flow_kernels  # noqa: F401
 
     for each in _KERNELS:
         each.compile()

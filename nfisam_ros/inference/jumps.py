@@ -13,7 +13,14 @@ from nfisam_ros.graph.variables import Array, Beacon, Pose, Scalar, Variable
 from nfisam_ros.inference.density import Density
 from nfisam_ros.inference.particles import Particles, direction
 from nfisam_ros.inference.root import Root, ranges_by_beacon
-from nfisam_ros.inference.shapes import Sighting, committed_beacons, heading_is_open, pinned_variables, seen_from, sighted_beacons
+from nfisam_ros.inference.shapes import (
+    Sighting,
+    committed_beacons,
+    heading_is_open,
+    pinned_variables,
+    seen_from,
+    sighted_beacons,
+)
 
 _LOG_ANGLES = np.log([0.01, 3.0])
 """The spread of a turn is drawn between these, in radians."""

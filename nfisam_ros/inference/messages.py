@@ -12,6 +12,8 @@ from nfisam_ros.flows.triangular import TriangularFlow
 from nfisam_ros.graph.factors import Factor
 from nfisam_ros.graph.variables import Array, Beacon, Samples, Variable
 from nfisam_ros.inference.chart import Chart
+from nfisam_ros.inference.flow_score import FlowScore
+from nfisam_ros.inference.jit import use_numpy
 from nfisam_ros.inference.particles import FIRST_ROW, Particles
 
 
@@ -79,13 +81,23 @@ class FlowMessage(Message):
     """Whether its clique should be eliminated again once the other beacons have settled."""
 
     def evaluate(self, local: Array, with_gradient: bool) -> tuple[Array, Array | None]:
-        value, gradient = self.flow.score(local.T) if with_gradient else (self.flow.log_density(local.T), None)
+        value, gradient = (self._in_pytorch if use_numpy.is_set() else self._fused)(local, with_gradient)
         if self.chart.baseline_row is not None:
             row = self.chart.baseline_row - FIRST_ROW
             value = value - np.log(local[row])
             if gradient is not None:
-                gradient[:, row] -= 1 / local[row]
-        return value, None if gradient is None else gradient.T
+                gradient[row] -= 1 / local[row]
+        return value, gradient
+
+    @cached_property
+    def _fused(self) -> FlowScore:
+        return FlowScore(self.flow)
+
+    def _in_pytorch(self, local: Array, with_gradient: bool) -> tuple[Array, Array | None]:
+        if not with_gradient:
+            return self.flow.log_density(local.T), None
+        value, gradient = self.flow.score(local.T)
+        return value, gradient.T
 
 
 @dataclass(eq=False)

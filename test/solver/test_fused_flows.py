@@ -1,0 +1,60 @@
+"""The fused log-density of a flow and its gradient, against PyTorch and autograd."""
+
+import numpy as np
+import pytest
+
+from nfisam_ros import Beacon, Pose
+from nfisam_ros.flows.autoregressive import identity_weights
+from nfisam_ros.flows.triangular import TriangularFlow
+from nfisam_ros.flows.warps import MarginalWarp, PlaneWarp
+from nfisam_ros.inference import jit
+from nfisam_ros.inference.chart import FRAME, Chart
+from nfisam_ros.inference.messages import FlowMessage
+
+DIM = 7
+L, M, X = Beacon("L"), Beacon("M"), Pose("X")
+CHART = Chart((L, M, X), (L, M), {X: FRAME}, np.zeros(2), np.zeros((2, 1)))
+
+
+def random_flow(rng, warped, bins, plain, shift_and_scale):
+    """Its weights are large enough to reach the splines' tails and the limits of the scale."""
+    warps, weights = (), ()
+    if warped:
+        modes = rng.normal(np.where(rng.random((500, DIM)) < 0.3, -0.5, 0.5), 0.1)
+        planes = PlaneWarp(0, np.array([1.0, -2.0]), 0.7, True), PlaneWarp(4, np.array([0.5, 0.2]), -2.0, False)
+        warps = (*planes, MarginalWarp.fit(modes, 0), MarginalWarp.fit(modes, 6))
+    if bins:
+        shapes = identity_weights(DIM - len(plain), len(plain), bins, 8, shift_and_scale, rng)
+        weights = tuple(rng.normal(0, 0.8, weight.shape).astype(np.float32) for weight in shapes)
+    scale = np.tril(rng.normal(0, 0.3, (DIM, DIM)), -1) + np.diag(rng.uniform(0.5, 2, DIM))
+    return TriangularFlow(
+        rng.normal(size=DIM), scale, np.zeros(0), np.ones(0), np.zeros((DIM, 0)), warps, weights, plain
+    )
+
+
+@pytest.mark.parametrize(
+    ("warped", "bins", "plain", "shift_and_scale"),
+    [
+        (False, 0, (), False),
+        (True, 0, (1, 4), True),
+        (False, 2, (), False),
+        (False, 9, (), True),
+        (True, 9, (1, 4), True),
+    ],
+)
+def test_a_message_is_the_same_fused_and_in_pytorch(warped, bins, plain, shift_and_scale):
+    rng = np.random.default_rng(0)
+    message, local = (
+        FlowMessage(CHART, random_flow(rng, warped, bins, plain, shift_and_scale)),
+        rng.normal(0, 2, (DIM, 501)),
+    )
+    local[3] = np.abs(local[3])
+    jit.use_numpy.set()
+    try:
+        expected, expected_gradient = message.evaluate(local, True)
+    finally:
+        jit.use_numpy.clear()
+    value, gradient = message.evaluate(local, True)
+    np.testing.assert_allclose(value, expected, rtol=1e-6, atol=1e-6)
+    np.testing.assert_allclose(gradient, expected_gradient, rtol=1e-4, atol=1e-4)
+    np.testing.assert_array_equal(message.evaluate(local, False)[0], value)
