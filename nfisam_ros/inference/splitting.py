@@ -45,8 +45,7 @@ def split(root: Root, settings: SolverSettings, trainer: Trainer, needed: Collec
     if retried := _retry_flow(root, settled, trainer):
         settled = classify_beacons(root)[1]
     began, kept = time.perf_counter(), {*_chain_ends(root), *needed}
-    while _split_gaussian(root, settled, kept, settings):
-        pass
+    _split_gaussian(root, settled, kept, settings)
     trainer.seconds += time.perf_counter() - began
     if len(root.poses) > settings.max_root_poses:
         staying = set(root.in_order(kept.intersection(root.poses))[-_MOST_SEPARATOR_POSES:])
@@ -68,20 +67,20 @@ def _free_poses(root: Root, settled: set[Beacon], kept: set[Variable]) -> list[P
     return [pose for pose in root.poses[:-RECENT_POSES] if pose not in held]
 
 
-def _split_gaussian(root: Root, settled: set[Beacon], kept: set[Variable], settings: SolverSettings) -> bool:
-    free = _free_poses(root, settled, kept)
-    smallest = settings.clique_poses if len(root.poses) <= settings.max_root_poses else 1
-    for part in connected_parts(free, root.factors):
-        group = part[: settings.clique_poses]
-        if len(group) < smallest:
-            continue
-        if sum(isinstance(v, Pose) for v in next(eliminate([group], root.factors))) > _MOST_SEPARATOR_POSES:
-            continue
-        clique, negentropy = gaussian_clique(root, group, settled, lenient=len(free) > _PATIENCE_POSES)
-        if negentropy < NORMAL_ENOUGH:
+def _split_gaussian(root: Root, settled: set[Beacon], kept: set[Variable], settings: SolverSettings) -> None:
+    """Each stretch of free poses gives up cliques from its old end, until one is not Gaussian."""
+    for part in connected_parts(_free_poses(root, settled, kept), root.factors):
+        for start in range(0, len(part), settings.clique_poses):
+            group = part[start : start + settings.clique_poses]
+            if len(group) < settings.clique_poses and len(root.poses) <= settings.max_root_poses:
+                break
+            if sum(isinstance(v, Pose) for v in next(eliminate([group], root.factors))) > _MOST_SEPARATOR_POSES:
+                break
+            lenient = len(_free_poses(root, settled, kept)) > _PATIENCE_POSES
+            clique, negentropy = gaussian_clique(root, group, settled, lenient)
+            if not negentropy < NORMAL_ENOUGH:
+                break
             root.attach(clique)
-            return True
-    return False
 
 
 def _retry_flow(root: Root, settled: set[Beacon], trainer: Trainer) -> bool:
