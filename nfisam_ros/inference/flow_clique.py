@@ -2,8 +2,6 @@
 
 from collections.abc import Collection, Sequence
 
-import numpy as np
-
 from nfisam_ros.flows.training import Trainer
 from nfisam_ros.graph.factors import Prior
 from nfisam_ros.graph.tree import Clique, eliminate
@@ -11,9 +9,9 @@ from nfisam_ros.graph.variables import Array, Beacon, Variable
 from nfisam_ros.inference.chart import Chart
 from nfisam_ros.inference.frames import candidate_bases, clique_chart, successors_of
 from nfisam_ros.inference.messages import Conditional, FlowMessage
-from nfisam_ros.inference.particles import FIRST_ROW, Particles
+from nfisam_ros.inference.particles import FIRST_ROW
 from nfisam_ros.inference.root import Root
-from nfisam_ros.inference.sampler import rejuvenate
+from nfisam_ros.inference.sampler import pooled
 from nfisam_ros.inference.shapes import classify_beacons, pinned_variables
 
 _BLOCK_POSES = 8
@@ -26,7 +24,8 @@ def flow_clique(root: Root, frontals: Sequence[Variable], trainer: Trainer, may_
     """
     linked = {variable for factor in root.factors if not isinstance(factor, Prior) for variable in factor.variables}
     factors, separator = root.touching([*linked, *frontals]), root.in_order(linked.difference(frontals))
-    samples, settled, pinned = _training_samples(root, trainer), classify_beacons(root)[1], pinned_variables(root)
+    samples = pooled(root, trainer.settings.training_samples, trainer.rng, moves=2)
+    settled, pinned = classify_beacons(root)[1], pinned_variables(root)
 
     def fit(own: Sequence[Variable], given: Collection[Variable]) -> tuple[Chart, Array, list[int]]:
         """The chart, the samples in it, and the columns of open beacons, which go first."""
@@ -52,13 +51,3 @@ def flow_clique(root: Root, frontals: Sequence[Variable], trainer: Trainer, may_
         message = FlowMessage(chart, trainer.fit(local, local[:, :0], planes), gaussian, may_retry and bool(planes))
     children = tuple(child for child in root.children if child.message in factors)
     return Clique(tuple(frontals), tuple(separator), tuple(factors), children, tuple(conditionals[::-1]), message)
-
-
-def _training_samples(root: Root, trainer: Trainer) -> Particles:
-    """The particles at several moments of their Markov chains."""
-    moments = [root.particles.array]
-    while len(moments) * root.particles.count < trainer.settings.training_samples:
-        rejuvenate(root, trainer.rng)
-        rejuvenate(root, trainer.rng)
-        moments.append(root.particles.array)
-    return root.particles.holding(np.hstack(moments))

@@ -60,17 +60,18 @@ class Hamiltonian:
         self.root.step_size = float(np.clip(adapted, 0.01, 0.8))
         return np.asarray(accepted)
 
-    def recentre(self) -> None:
+    def recentre(self) -> bool:
         """Cancel the Monte Carlo error of the mean: the exact mean of the gradient is zero.
 
-        The shift is skipped if it is larger than that error can be, as when the posterior is not Gaussian.
+        False, with no shift, if it is larger than that error can be: the particles lag, or are not Gaussian.
         """
         moving = self.local[FIRST_ROW:]
         dim, count = moving.shape
         centred, slope = moving - moving.mean(1, keepdims=True), self.gradient.mean(1, dtype=float)
         shift = centred @ (slope @ centred) / count
-        if shift @ slope < 4 * dim / count:
+        if is_small := bool(shift @ slope < 4 * dim / count):
             moving += shift[:, None]
+        return is_small
 
     def store(self) -> None:
         self.root.particles = self.root.particles.holding(self.chart.to_world(self.local))

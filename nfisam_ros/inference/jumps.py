@@ -1,29 +1,32 @@
 """Metropolis moves that gradients cannot make: round a ring, across a mirror, from one mode to another."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.random import Generator
 
-from nfisam_ros.graph.factors import Factor, odometry_ends
+from nfisam_ros.graph.factors import Factor, RelativePose, odometry_ends
 from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.tree import connected_parts
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Scalar, Variable
+from nfisam_ros.inference.chart import Chart
 from nfisam_ros.inference.density import Density
 from nfisam_ros.inference.particles import Particles, direction
 from nfisam_ros.inference.root import Root, ranges_by_beacon
 from nfisam_ros.inference.shapes import (
-    Sighting,
+    classify_beacons,
     committed_beacons,
     heading_is_open,
-    pinned_variables,
     seen_from,
     sighted_beacons,
 )
 
-_LOG_ANGLES = np.log([0.01, 3.0])
+_LOG_ANGLES = math.log(0.01), math.log(3.0)
 """The spread of a turn is drawn between these, in radians."""
+_STRAIGHT_ENOUGH = 0.3
+"""Radians by which the heading may vary along a drive."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +34,8 @@ class Openings:
     """The variables that may have several modes, and what moving them takes."""
 
     beacons: list[Beacon]
-    compact: set[Beacon]
-    """Those beacons that are in one piece. Gradients move them well, and jumps only look for a mode that was lost."""
+    resolved: set[Beacon]
+    """Gradients move these well, and jumps only look for a mode that was lost."""
     poses: list[Variable]
     heard: dict[Variable, list[Range]]
     density_of: Callable[..., Density]
@@ -42,13 +45,16 @@ class Openings:
     def of(cls, root: Root, factors: Sequence[Factor], density_of: Callable[..., Density]) -> "Openings":
         poses = [pose for pose in root.in_order(root.adrift) if heading_is_open(root.particles[pose])]
         fixed = committed_beacons(root) | sighted_beacons(root)
-        beacons = [beacon for beacon in root.beacons if beacon not in fixed]
-        pinned = pinned_variables(root) if beacons else set()
-        beacons = [beacon for beacon in beacons if beacon not in pinned]
-        heard: dict[Variable, list[Range]] = {beacon: [] for beacon in beacons}
+        heard: dict[Variable, list[Range]] = {beacon: [] for beacon in root.beacons}
         heard |= ranges_by_beacon(factors)
-        compact = {beacon for beacon in beacons if Sighting(root, beacon, heard[beacon], False).is_one_piece}
-        return cls(beacons, compact, poses, heard, density_of)
+
+        def is_surveyed(beacon: Beacon) -> bool:
+            """A rough prior leaves room for rings and mirror images. One as tight as a range does not."""
+            sigma = min((factor.sigma for factor in heard[beacon]), default=math.inf)
+            return beacon in root.with_prior and root.particles.position(beacon).std() < 2 * sigma
+
+        beacons = [beacon for beacon in root.beacons if beacon not in fixed and not is_surveyed(beacon)]
+        return cls(beacons, classify_beacons(root)[0] if beacons else set(), poses, heard, density_of)
 
 
 class Jumps:
@@ -56,12 +62,12 @@ class Jumps:
 
     def __init__(self, root: Root, openings: Openings, rng: Generator) -> None:
         self.root, self.rng, self.count = root, rng, root.particles.count
-        self.open_beacons, self.compact, self.open_poses = openings.beacons, openings.compact, openings.poses
+        self.open_beacons, self.resolved, self.open_poses = openings.beacons, openings.resolved, openings.poses
         self.heard, self.density_of = openings.heard, openings.density_of
 
     def sweep(self, again: bool = False) -> None:
         for beacon in self.open_beacons:
-            if not (again and beacon in self.compact):
+            if not (again and beacon in self.resolved):
                 self._move_beacon(beacon)
         for pose in self.open_poses:
             self._swing_trajectory(pose)
@@ -81,25 +87,44 @@ class Jumps:
         if not poses:
             return
         places = self.particles.positions(poses[:: 1 + len(poses) // 16])
-        proposals: list[Callable[[Array], tuple[Array, Array | float]]] = []
+        proposals: list[Callable[[Array], tuple[Array, Array]]] = []
         if ranges:
             proposals.append(lambda at: self._on_ring(at, ranges[self.rng.integers(len(ranges))], beacon))
-        proposals.append(lambda at: (_mirrored(at, places), 0.0))
-        if beacon not in self.compact:
+        proposals.append(lambda at: (_mirrored(at, places), self._even_bar()))
+        if beacon not in self.resolved:
             proposals += [
-                lambda at: (self._turned(at, places[self.rng.integers(len(places))]), 0.0),
-                lambda at: (at + self._difference_of_two(beacon, poses[len(poses) // 2]), 0.0),
-                lambda at: (_mirrored(at, places[self.rng.integers(len(places), size=2)]), 0.0),
-                lambda at: (self._turned(at, places.mean(0)), 0.0),
+                lambda at: (self._turned(at, places[self.rng.integers(len(places))]), self._bar()),
+                lambda at: (at + self._difference_of_two(beacon, poses[len(poses) // 2]), self._bar()),
+                lambda at: (_mirrored(at, places[self.rng.integers(len(places), size=2)]), self._bar()),
+                lambda at: (self._turned(at, places.mean(0)), self._bar()),
             ]
         current, values, at = density(self.particles.array), self.particles[beacon], self.particles.position(beacon)
         for propose in proposals:
-            after, log_ratio = propose(at)
+            after, bar = propose(at)
             _place(values, after)
             proposed = density(self.particles.array)
-            accepted = self._accepts(proposed - current + log_ratio)
+            accepted = proposed - current > bar
             at, current = np.where(accepted, after, at), np.where(accepted, proposed, current)
             _place(values, at)
+
+    def mirror_map(self, chart: Chart, odometry: Sequence[RelativePose]) -> None:
+        """Mirror the open beacons together with the errors of a straight drive's odometry.
+
+        A long path bends to suit the sides that its beacons are on, so that none of them can cross alone.
+        """
+        turned = np.cumsum([link.measured[2] for link in odometry])
+        if not self.open_beacons or len(odometry) < 2 or np.ptp(turned) > _STRAIGHT_ENOUGH:
+            return
+        local, poses = chart.to_local(self.particles.array), [link.second for link in odometry]
+        across = np.array([[chart.rows[pose] + 1, chart.rows[pose] + 2] for pose in poses])
+        local[across] = 2 * np.array([link.measured[1:, None] for link in odometry]) - local[across]
+        moved = self.particles.holding(chart.to_world(local))
+        (start, end), (new_start, new_end) = (each.positions([poses[0], poses[-1]]) for each in (self.particles, moved))
+        turn = np.exp(1j * np.angle((end - start) * (new_end - new_start)))
+        for beacon in self.open_beacons:
+            _place(moved[beacon], new_start + (self.particles.position(beacon) - start).conjugate() * turn)
+        density = self.density_of(*self.particles)
+        self._try(moved, density, density(self.particles.array), self._even_bar())
 
     def _swing_trajectory(self, first: Variable) -> None:
         """Turn the poses from `first` on as one body, with the beacons that only they place."""
@@ -115,7 +140,7 @@ class Jumps:
             for variable in body:
                 _place(moved[variable], centre + (moved.position(variable) - centre) * turn)
                 moved[variable][:, 2:] += angle[:, None]
-            current = self._try(moved, density, current, 0.0)
+            current = self._try(moved, density, current, self._bar())
 
     def _stretch_ranges(self, latent: Scalar) -> None:
         """Change the ranges' scale or offset, and move the open beacons out or in to match."""
@@ -129,16 +154,21 @@ class Jumps:
             centre = factor.sensor(self.particles) @ [1, 1j]
             _place(moved[beacon], centre + (moved.position(beacon) - centre) * stretch)
             log_volume += 2 * np.log(stretch)
-        self._try(moved, density, density(self.particles.array), log_volume)
+        self._try(moved, density, density(self.particles.array), self._bar() - log_volume)
 
-    def _try(self, moved: Particles, density: Density, current: Array, log_ratio: Array | float) -> Array:
+    def _try(self, moved: Particles, density: Density, current: Array, bar: Array) -> Array:
         proposed = density(moved.array)
-        accepted = self._accepts(proposed - current + log_ratio)
+        accepted = proposed - current > bar
         self.root.particles = moved.holding(np.where(accepted, moved.array, self.particles.array))
         return np.where(accepted, proposed, current)
 
-    def _accepts(self, log_ratio: Array) -> Array:
-        return np.asarray(log_ratio > -self.rng.standard_exponential(self.count))
+    def _bar(self) -> Array:
+        """The gain in log-density that a symmetric proposal must clear, by Metropolis's rule."""
+        return -self.rng.standard_exponential(self.count)
+
+    def _even_bar(self) -> Array:
+        """By Barker's rule. Metropolis's would swap two equal mirror images every time, and never even them out."""
+        return self.rng.logistic(size=self.count)
 
     def _angles(self) -> Array:
         return np.asarray(self.rng.standard_normal(self.count) * np.exp(self.rng.uniform(*_LOG_ANGLES, self.count)))
@@ -163,7 +193,7 @@ class Jumps:
 
         drawn = np.abs(radius + factor.sigma * self.rng.standard_normal(self.count))
         after = centre + drawn * direction(2 * np.pi * self.rng.random(self.count))
-        return after, log_proposal(np.abs(at - centre)) - log_proposal(drawn)
+        return after, self._bar() + log_proposal(drawn) - log_proposal(np.abs(at - centre))
 
 
 def _place(values: Array, position: Array) -> None:

@@ -30,8 +30,7 @@ class PaperUpdate:
     def run(self, factors: Sequence[Factor]) -> list[Factor]:
         """Returns the factors that nothing connects to a prior yet."""
         root, rng = self.root, self.trainer.rng
-        old = {v for factor in factors for v in factor.variables if v in root.serials and v not in root.particles}
-        for clique in paths_to(root.children, old):
+        for clique in paths_to(root.children, root.eliminated(factors)):
             root.reopen(clique, rng)
         agenda = Agenda(factors, root.serials.__contains__)
         for factor, missing in agenda:

@@ -55,8 +55,7 @@ class ParticleUpdate:
     def _reopen_for(self, factors: Sequence[Factor]) -> None:
         """Bring back the cliques between the root and the old variables that the factors touch."""
         root = self.root
-        old = {v for factor in factors for v in factor.variables if v in root.serials and v not in root.particles}
-        if not old:
+        if not (old := root.eliminated(factors)):
             return
         path = paths_to(root.children, old)
         if any(clique.superseded for clique in path):

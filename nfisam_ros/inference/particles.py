@@ -29,7 +29,7 @@ def as_complex(x: Array, y: Array) -> Array:
 
 def direction(angles: Array) -> Array:
     """exp(i angle) in single precision, in which NumPy's sine is many times as fast."""
-    single = angles.astype(np.float32)
+    single = se2.wrap(angles).astype(np.float32)
     return as_complex(np.cos(single), np.sin(single))
 
 

@@ -16,7 +16,7 @@ from nfisam_ros.inference.modes import Mode, find_modes
 from nfisam_ros.inference.recovery import Event
 from nfisam_ros.inference.root import Root
 from nfisam_ros.inference.runtime import single_threaded
-from nfisam_ros.inference.sampler import rejuvenate
+from nfisam_ros.inference.sampler import pooled, rejuvenate
 from nfisam_ros.inference.shapes import classify_beacons
 
 
@@ -115,10 +115,8 @@ class Posterior:
         if not self.root.particles:
             return {}
         # An update moves the particles just enough to go on, and leaves some as copies. Here they move again.
-        root, moments = self.root.copy(), []
-        for _ in range(-(-count // root.particles.count)):
-            with np.errstate(all="ignore"):
-                rejuvenate(root, rng)
-            moments.append(root.particles.array)
-        pooled = root.particles.holding(np.hstack(moments))
-        return pooled.pick(rng.permutation(pooled.count)[:count]).export()
+        root = self.root.copy()
+        with np.errstate(all="ignore"):
+            rejuvenate(root, rng)
+            samples = pooled(root, count, rng)
+        return samples.pick(rng.permutation(samples.count)[:count]).export()

@@ -56,6 +56,10 @@ class Root:
         chosen = set(variables)
         return [factor for factor in self.factors if not chosen.isdisjoint(factor.variables)]
 
+    def eliminated(self, factors: Iterable[Factor]) -> set[Variable]:
+        """Those of the factors' variables that have left for a clique."""
+        return {v for factor in factors for v in factor.variables if v in self.serials and v not in self.particles}
+
     def remove(self, variables: Collection[Variable], factors: Collection[Factor]) -> None:
         gone, dropped = set(variables), set(factors)
         self.particles = self.particles.only([variable for variable in self.particles if variable not in gone])

@@ -33,7 +33,7 @@ def single_threaded(function: Callable[Arguments, Result]) -> Callable[Arguments
 
 def in_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """On up to NUMBA_NUM_THREADS threads, which by default is one a core. The kernels and NumPy release the GIL."""
-    threads = min(numba.config.NUMBA_NUM_THREADS, len(items))
+    threads = min(numba.config.NUMBA_NUM_THREADS, len(items))  # type: ignore[attr-defined]
     if threads < 2:
         return list(map(function, items))
     errors = np.geterr()

@@ -13,6 +13,7 @@ from nfisam_ros.inference.density import Density
 from nfisam_ros.inference.hamiltonian import Hamiltonian
 from nfisam_ros.inference.jumps import Jumps, Openings
 from nfisam_ros.inference.metric import Curvature, Metric, moving_chart
+from nfisam_ros.inference.particles import Particles
 from nfisam_ros.inference.root import Root
 from nfisam_ros.inference.runtime import in_parallel
 from nfisam_ros.inference.shapes import committed_beacons
@@ -100,7 +101,9 @@ def rejuvenate(root: Root, rng: Generator, fresh: Sequence[Factor] = (), power: 
     def begin(index: int) -> tuple[Hamiltonian, Curvature]:
         shard = replace(root, particles=root.particles.holding(root.particles.array[:, index::shards].copy()))
         own_rng = Generator(np.random.SFC64(seeds[index]))
-        Jumps(shard, openings, own_rng).sweep()
+        jumps = Jumps(shard, openings, own_rng)
+        jumps.sweep()
+        jumps.mirror_map(chart, followed)
         mover = Hamiltonian(shard, chart, target, own_rng)
         return mover, Curvature(chart, followed, mover.local, mover.gradient)
 
@@ -108,14 +111,12 @@ def rejuvenate(root: Root, rng: Generator, fresh: Sequence[Factor] = (), power: 
         moved = np.zeros(mover.root.particles.count, bool)
         for trajectory in range(_MOST_TRAJECTORIES):
             moved |= mover.move(metric)
-            if moved.mean() > 0.6 and trajectory >= ambiguous:
+            if moved.mean() > 0.6 and (trajectory > 0 if ambiguous else fresh or mover.recentre()):
                 break
             if ambiguous and not trajectory:
                 mover.store()
                 Jumps(mover.root, openings, mover.rng).sweep(again=True)
                 mover.refresh()
-        if not ambiguous and not fresh:
-            mover.recentre()
         mover.store()
         return mover.root
 
@@ -124,6 +125,16 @@ def rejuvenate(root: Root, rng: Generator, fresh: Sequence[Factor] = (), power: 
     finished = in_parallel(finish, movers)
     root.particles = root.particles.holding(np.hstack([shard.particles.array for shard in finished]))
     root.step_size = float(np.mean([shard.step_size for shard in finished]))
+
+
+def pooled(root: Root, count: int, rng: Generator, moves: int = 1) -> Particles:
+    """At least `count` samples: an unweighted root's particles, then the same after every so many moves."""
+    moments = [root.particles.array]
+    while len(moments) * root.particles.count < count:
+        for _ in range(moves):
+            rejuvenate(root, rng)
+        moments.append(root.particles.array)
+    return root.particles.holding(np.hstack(moments))
 
 
 def _log_total(log_weights: Array) -> float:

@@ -1,7 +1,6 @@
 """What the root's clouds look like: which variables the world holds, and which beacons are one compact blob."""
 
 from collections.abc import Sequence
-from statistics import median
 
 import numpy as np
 
@@ -37,17 +36,14 @@ def sighted_beacons(root: Root) -> set[Beacon]:
 
 def pinned_variables(root: Root) -> set[Variable]:
     """Those whose prior holds them tighter to the world than anything holds them to the robot."""
-    poses = root.poses
+    with_prior = [v for v in root.with_prior if v in root.particles and not isinstance(v, Scalar)]
+    poses = root.poses if with_prior else []
     return {
         variable
-        for variable in root.particles
-        if variable in root.with_prior
-        and not isinstance(variable, Scalar)
-        and (
-            not poses
-            or variable == poses[-1]
-            or root.particles.position(variable).var() <= 1.5 * seen_from(root.particles, poses[-1], variable).var()
-        )
+        for variable in with_prior
+        if not poses
+        or variable == poses[-1]
+        or root.particles.position(variable).var() <= 1.5 * seen_from(root.particles, poses[-1], variable).var()
     }
 
 
@@ -60,36 +56,23 @@ def committed_beacons(root: Root) -> set[Beacon]:
 def classify_beacons(root: Root) -> tuple[set[Beacon], set[Beacon]]:
     """The resolved beacons, and those among them so settled that their ranges may be linearised."""
     resolved = committed_beacons(root) | sighted_beacons(root)
-    settled, heard = set(resolved), ranges_by_beacon(root.factors)
+    settled, heard, poses = set(resolved), ranges_by_beacon(root.factors), root.poses
     open_beacons = [beacon for beacon in root.beacons if beacon not in resolved]
     pinned = pinned_variables(root) if open_beacons else set()
     for beacon in open_beacons:
         ranges = heard[beacon]
-        sighting = Sighting(root, beacon, ranges, beacon in pinned)
-        if (sighting.is_compact or (beacon in pinned and not ranges)) and _is_blob(sighting.cloud):
+        observer = ranges[len(ranges) // 2].observer if ranges else poses[-1] if poses else None
+        if beacon in pinned or not isinstance(observer, Pose):
+            cloud = root.particles.position(beacon)
+        else:
+            cloud = seen_from(root.particles, observer, beacon)
+        distance = float(np.median([abs(factor.distance) for factor in ranges] or np.abs(cloud))) + 1e-9
+        compact = cloud.std() < max([_WIDEST_ARC * distance, *(factor.sigma for factor in ranges[:1])])
+        if (compact or (beacon in pinned and not ranges)) and _is_blob(cloud):
             resolved.add(beacon)
-            if _is_linear(ranges, sighting.cloud.var() / (2 * sighting.distance)):
+            if _is_linear(ranges, cloud.var() / (2 * distance)):
                 settled.add(beacon)
     return resolved, settled
-
-
-class Sighting:
-    """A beacon's cloud as the middle one of its observers sees it, or in the world if it is pinned there."""
-
-    def __init__(self, root: Root, beacon: Beacon, ranges: Sequence[Range], pinned: bool) -> None:
-        observer = ranges[len(ranges) // 2].observer if ranges else next(reversed(root.poses), None)
-        if pinned or not isinstance(observer, Pose):
-            self.cloud = root.particles.position(beacon)
-        else:
-            self.cloud = seen_from(root.particles, observer, beacon)
-        self.distance = median([abs(factor.distance) for factor in ranges] or np.abs(self.cloud).tolist()) + 1e-9
-        self.is_compact = self.cloud.std() < max([_WIDEST_ARC * self.distance, *(f.sigma for f in ranges[:1])])
-
-    @property
-    def is_one_piece(self) -> bool:
-        """Compact, with no stray particle to stand for another mode."""
-        apart = np.abs(self.cloud - self.cloud.mean())
-        return bool(self.is_compact and apart.max() < _FARTHEST_SIGMAS * self.cloud.std())
 
 
 def _is_linear(ranges: Sequence[Range], bend: float) -> bool:

@@ -5,7 +5,6 @@ from itertools import islice
 
 import numpy as np
 
-from nfisam_ros.graph import se2
 from nfisam_ros.graph.tree import Clique, descend
 from nfisam_ros.graph.variables import Array, Pose, Samples, Scalar, Variable
 from nfisam_ros.inference.particles import direction
@@ -42,7 +41,7 @@ def _centre(posterior: Posterior, rows: Array | slice) -> dict[Variable, Array]:
     poses = [variable for variable in placed if isinstance(variable, Pose)]
     arms = particles.positions(placed) - pivot
     # Headings count as arms of one metre: a robot that has not moved has no other.
-    headings = direction(se2.wrap(particles.array[[particles.rows[pose] + 2 for pose in poses]]))
+    headings = direction(particles.array[[particles.rows[pose] + 2 for pose in poses]])
     steady = np.vstack([headings, arms[[isinstance(v, Pose) or posterior.is_resolved(v) for v in placed]]])
     turn_back = np.exp(-1j * np.angle(steady.mean(1).conjugate() @ steady)) / particles.count
     means = particles.holding(particles.array.mean(1, keepdims=True))

@@ -77,6 +77,13 @@ def test_density_and_gradient(factor, particles):
     assert_matches_its_own_density(factor, particles)
 
 
+def test_many_mixtures_do_not_overflow(particles):
+    alike = [NullHypothesis(0.25, 100)] * 3
+    factors = [Range(A, L, 5, 100, outliers=alike) for _ in range(1200)] + [Range(A, M, 5, 0.7)]
+    expected = 1200 * factors[0].log_density(particles) + factors[-1].log_density(particles)
+    np.testing.assert_allclose(Density(factors, particles.rows)(particles.array), expected, rtol=1e-8)
+
+
 @pytest.mark.parametrize("name", CHARTS)
 def test_a_message_has_the_gradient_of_its_density(name, particles):
     size, rng = len(particles.array) - FIRST_ROW, np.random.default_rng(1)

@@ -1,8 +1,10 @@
 """Seeds, saved state, failed updates and bad input."""
 
 import io
+import threading
 from dataclasses import dataclass
 
+import numba
 import numpy as np
 import pytest
 from solver_support import ODOMETRY, START, circle, drive, make_solver, pose, run
@@ -12,6 +14,20 @@ from nfisam_ros.errors import InputError
 from nfisam_ros.inference import MAX_BEACONS
 
 STEPS = drive(circle(40), {"L0": (20, 5), "L1": (-8, 14)}, seed=0, outliers=[NullHypothesis(0.05, 20)])[0]
+
+
+@dataclass(eq=False)
+class Witness(Factor):
+    pose: Pose
+    threads: set
+
+    @property
+    def variables(self):
+        return (self.pose,)
+
+    def log_density(self, values):
+        self.threads.add(threading.get_ident())
+        return np.zeros(len(values[self.pose]))
 
 
 def same(first, second):
@@ -32,6 +48,18 @@ def test_a_seed_makes_a_run_repeatable():
         run(solver, STEPS)
     assert same(solvers[0], solvers[1])
     assert not same(solvers[0], solvers[2])
+
+
+def test_the_number_of_threads_does_not_change_the_result(monkeypatch):
+    threads_seen, samples = [], []
+    for threads in (1, 2):
+        monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", threads)
+        witness = Witness(pose(25), set())
+        straight = drive([[2, 0, 0]] * 25, {"L0": (20, 9)}, seed=0)[0]
+        samples.append(make_solver().update([*(factor for step in straight for factor in step), witness]).sample())
+        threads_seen.append(len(witness.threads) > 1)
+    assert threads_seen == [False, True]
+    assert all(np.array_equal(samples[0][name], samples[1][name]) for name in samples[0])
 
 
 @pytest.mark.parametrize("cap", [200, 3], ids=["gaussian cliques", "trained cliques"])
