@@ -69,7 +69,9 @@ class Hamiltonian:
         dim, count = moving.shape
         centred, slope = moving - moving.mean(1, keepdims=True), self.gradient.mean(1, dtype=float)
         shift = centred @ (slope @ centred) / count
-        if is_small := bool(shift @ slope < 4 * dim / count):
+        is_small = bool(shift @ slope < 4 * dim / count)
+        # The shift leaves dim / count of the error's variance, since the covariance is an estimate too.
+        if is_small and dim < count:
             moving += shift[:, None]
         return is_small
 

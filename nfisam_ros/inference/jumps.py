@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from nfisam_ros.graph.factors import Factor, RelativePose, odometry_ends
+from nfisam_ros.graph.factors import Factor, Prior, RelativePose, odometry_ends
 from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.tree import connected_parts
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Scalar, Variable
@@ -27,6 +27,8 @@ _LOG_ANGLES = math.log(0.01), math.log(3.0)
 """The spread of a turn is drawn between these, in radians."""
 _STRAIGHT_ENOUGH = 0.3
 """Radians by which the heading may vary along a drive."""
+_LOOSE_ARC = 0.3
+"""Radians of its ring that a beacon's prior must span for a joint move to carry the beacon along."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +38,8 @@ class Openings:
     beacons: list[Beacon]
     resolved: set[Beacon]
     """Gradients move these well, and jumps only look for a mode that was lost."""
+    loose: list[Beacon]
+    """These take part in joint moves, all of which a narrow prior would refuse."""
     poses: list[Variable]
     heard: dict[Variable, list[Range]]
     density_of: Callable[..., Density]
@@ -47,14 +51,17 @@ class Openings:
         fixed = committed_beacons(root) | sighted_beacons(root)
         heard: dict[Variable, list[Range]] = {beacon: [] for beacon in root.beacons}
         heard |= ranges_by_beacon(factors)
-
-        def is_surveyed(beacon: Beacon) -> bool:
-            """A rough prior leaves room for rings and mirror images. One as tight as a range does not."""
-            sigma = min((factor.sigma for factor in heard[beacon]), default=math.inf)
-            return beacon in root.with_prior and root.particles.position(beacon).std() < 2 * sigma
-
-        beacons = [beacon for beacon in root.beacons if beacon not in fixed and not is_surveyed(beacon)]
-        return cls(beacons, classify_beacons(root)[0] if beacons else set(), poses, heard, density_of)
+        priors = [factor for factor in factors if isinstance(factor, Prior) and factor.variable in root.with_prior]
+        widths = {prior.variable: math.sqrt(np.trace(prior.covariance)) for prior in priors}
+        beacons, loose = [], []
+        for beacon in root.beacons:
+            width, ranges = widths.get(beacon, math.inf), heard[beacon]
+            # A rough prior leaves room for rings and mirror images. One as tight as a range does not.
+            if beacon not in fixed and width >= 2 * min((factor.sigma for factor in ranges), default=math.inf):
+                beacons.append(beacon)
+                if width > _LOOSE_ARC * min((abs(factor.distance) for factor in ranges), default=0.0):
+                    loose.append(beacon)
+        return cls(beacons, classify_beacons(root)[0] if beacons else set(), loose, poses, heard, density_of)
 
 
 class Jumps:
@@ -63,7 +70,7 @@ class Jumps:
     def __init__(self, root: Root, openings: Openings, rng: Generator) -> None:
         self.root, self.rng, self.count = root, rng, root.particles.count
         self.open_beacons, self.resolved, self.open_poses = openings.beacons, openings.resolved, openings.poses
-        self.heard, self.density_of = openings.heard, openings.density_of
+        self.loose_beacons, self.heard, self.density_of = openings.loose, openings.heard, openings.density_of
 
     def sweep(self, again: bool = False) -> None:
         for beacon in self.open_beacons:
@@ -71,7 +78,7 @@ class Jumps:
                 self._move_beacon(beacon)
         for pose in self.open_poses:
             self._swing_trajectory(pose)
-        if self.open_beacons:
+        if self.loose_beacons:
             for scalar in self.particles:
                 if isinstance(scalar, Scalar):
                     self._stretch_ranges(scalar)
@@ -107,13 +114,13 @@ class Jumps:
             at, current = np.where(accepted, after, at), np.where(accepted, proposed, current)
             _place(values, at)
 
-    def mirror_map(self, chart: Chart, odometry: Sequence[RelativePose]) -> None:
-        """Mirror the open beacons together with the errors of a straight drive's odometry.
+    def mirror_map(self, chart: Chart, odometry: Sequence[RelativePose], target: Density) -> None:
+        """Mirror the loose beacons together with the errors of a straight drive's odometry.
 
         A long path bends to suit the sides that its beacons are on, so that none of them can cross alone.
         """
         turned = np.cumsum([link.measured[2] for link in odometry])
-        if not self.open_beacons or len(odometry) < 2 or np.ptp(turned) > _STRAIGHT_ENOUGH:
+        if not self.loose_beacons or len(odometry) < 2 or np.ptp(turned) > _STRAIGHT_ENOUGH:
             return
         local, poses = chart.to_local(self.particles.array), [link.second for link in odometry]
         across = np.array([[chart.rows[pose] + 1, chart.rows[pose] + 2] for pose in poses])
@@ -121,16 +128,15 @@ class Jumps:
         moved = self.particles.holding(chart.to_world(local))
         (start, end), (new_start, new_end) = (each.positions([poses[0], poses[-1]]) for each in (self.particles, moved))
         turn = np.exp(1j * np.angle((end - start) * (new_end - new_start)))
-        for beacon in self.open_beacons:
+        for beacon in self.loose_beacons:
             _place(moved[beacon], new_start + (self.particles.position(beacon) - start).conjugate() * turn)
-        density = self.density_of(*self.particles)
-        self._try(moved, density, density(self.particles.array), self._even_bar())
+        self._try(moved, target, target(self.particles.array), self._even_bar())
 
     def _swing_trajectory(self, first: Variable) -> None:
         """Turn the poses from `first` on as one body, with the beacons that only they place."""
         later = [pose for pose in self.root.poses if self.root.serials[pose] >= self.root.serials[first]]
         poses = connected_parts(later, filter(odometry_ends, self.root.factors))[0]
-        body = [*poses, *(b for b in self.open_beacons if self.root.serials[b] > self.root.serials[first])]
+        body = [*poses, *(b for b in self.loose_beacons if self.root.serials[b] > self.root.serials[first])]
         centres = [target for target in self.heard if self.heard[target] and target not in body]
         density = self.density_of(*body)
         current = density(self.particles.array)
@@ -143,8 +149,8 @@ class Jumps:
             current = self._try(moved, density, current, self._bar())
 
     def _stretch_ranges(self, latent: Scalar) -> None:
-        """Change the ranges' scale or offset, and move the open beacons out or in to match."""
-        anchors = {b: self.heard[b][len(self.heard[b]) // 2] for b in self.open_beacons if self.heard[b]}
+        """Change the ranges' scale or offset, and move the loose beacons out or in to match."""
+        anchors = {b: self.heard[b][len(self.heard[b]) // 2] for b in self.loose_beacons if self.heard[b]}
         density = self.density_of(latent, *anchors)
         moved = self.particles.holding(self.particles.array.copy())
         moved[latent][:, 0] += self.particles[latent].std() * self.rng.standard_normal(self.count)

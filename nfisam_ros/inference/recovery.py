@@ -10,7 +10,7 @@ from numpy.random import Generator
 from nfisam_ros.graph import se2
 from nfisam_ros.graph.factors import Factor, RelativePose, odometry_ends
 from nfisam_ros.graph.ranges import NullHypothesis, Range
-from nfisam_ros.graph.variables import Beacon, Variable
+from nfisam_ros.graph.variables import Array, Beacon, Variable
 from nfisam_ros.inference.gaussian_clique import gaussian_clique
 from nfisam_ros.inference.messages import Message
 from nfisam_ros.inference.root import Root
@@ -21,6 +21,8 @@ HOPELESS_SIGMAS = 7.0
 _REMEMBERED = 100
 _LOST_STREAK = 3
 _MOVED_STREAK = 12
+_DEAD_NATS = 10.0
+"""A particle this far below the heaviest will not survive the next resampling."""
 
 
 @dataclass(frozen=True)
@@ -39,9 +41,13 @@ def left_out(factor: Factor) -> Event:
     return Event("unexplained", f"{name_of(factor)} contradicts the posterior and is left out")
 
 
+def _living_excess(factor: Range, root: Root) -> Array:
+    return factor.excess(root.particles)[:, root.log_weights > root.log_weights.max() - _DEAD_NATS]
+
+
 def misfit(factor: Range, root: Root) -> float:
     """In sigmas, for the particle and the target that fit best."""
-    excess = factor.excess(root.particles)
+    excess = _living_excess(factor, root)
     if (closest := np.abs(excess).min() / factor.sigma) < EXPLAINED_SIGMAS:
         return float(closest)
     straddled = (excess.min(1) < 0) & (excess.max(1) > 0)
@@ -53,7 +59,7 @@ def misfit(factor: Range, root: Root) -> float:
 
 def softened(factor: Range, root: Root) -> Range:
     """The same range with a null hypothesis wide enough to explain it."""
-    width = float(np.abs(factor.excess(root.particles)).min())
+    width = float(np.abs(_living_excess(factor, root)).min())
     return Range(
         factor.observer,
         factor.targets,

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from typing import ParamSpec, TypeVar
 
 import numba
@@ -42,7 +42,13 @@ def in_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> li
         with np.errstate(**errors):
             return list(map(function, items[share * len(items) // threads : (share + 1) * len(items) // threads]))
 
+    def start(share: int) -> Callable[[], list[Result]]:
+        try:
+            return pool.submit(run, share).result
+        except RuntimeError:  # Once the main thread has returned, pools take no more work.
+            return partial(run, share)
+
     # No pool is kept: its threads would be missing in a forked process.
     with ThreadPoolExecutor(threads - 1) as pool:
-        others = pool.map(run, range(1, threads))
-        return run(0) + [result for results in others for result in results]
+        others = [start(share) for share in range(1, threads)]
+        return run(0) + [result for results in others for result in results()]

@@ -103,7 +103,7 @@ def rejuvenate(root: Root, rng: Generator, fresh: Sequence[Factor] = (), power: 
         own_rng = Generator(np.random.SFC64(seeds[index]))
         jumps = Jumps(shard, openings, own_rng)
         jumps.sweep()
-        jumps.mirror_map(chart, followed)
+        jumps.mirror_map(chart, followed, target)
         mover = Hamiltonian(shard, chart, target, own_rng)
         return mover, Curvature(chart, followed, mover.local, mover.gradient)
 

@@ -18,6 +18,8 @@ def main() -> NoReturn:
     signals: list[int] = []
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda received, _: signals.append(received))
+    # After each small matrix product, BLAS's idle threads would spin and take a core from the solver.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
     status = 0
     try:
         _run(signals)
@@ -34,7 +36,6 @@ def _run(signals: list[int]) -> None:
     import rclpy
     from rclpy.executors import SingleThreadedExecutor
     from rclpy.signals import SignalHandlerOptions
-    from threadpoolctl import threadpool_limits
 
     from nfisam_ros.inference.jit import compile_in_background
 
@@ -42,8 +43,6 @@ def _run(signals: list[int]) -> None:
     from nfisam_ros.ros.node import NfisamNode
     from nfisam_ros.ros.parameters import with_tolerant_files
 
-    # After each small matrix product, BLAS's idle threads would spin and take a core from the solver.
-    threadpool_limits(1)
     with tempfile.TemporaryDirectory() as folder:
         try:
             rclpy.init(args=with_tolerant_files(sys.argv, Path(folder)), signal_handler_options=SignalHandlerOptions.NO)

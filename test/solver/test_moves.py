@@ -11,6 +11,19 @@ from nfisam_ros.inference.sampler import evened, rejuvenate
 L0, L1 = Beacon("L0"), Beacon("L1")
 
 
+def with_only_the_lower_image(solver):
+    root = solver.posterior.root.copy()
+    root.log_weights = np.where(root.particles[L0][:, 1] < 0, 0.0, -np.inf)
+    return evened(root, np.random.default_rng(0))
+
+
+def move(root):
+    rng = np.random.default_rng(0)
+    with np.errstate(all="ignore"):
+        for _ in range(3):
+            rejuvenate(root, rng)
+
+
 def test_a_mild_range_is_published_by_weights_alone_and_is_exact():
     """Far away, a range is linear: x ~ N(0, 1) and a reading of 0.5 with sigma 2 give N(0.1, 0.8)."""
     solver = make_solver(particles=4000)
@@ -44,13 +57,21 @@ def test_mirror_images_that_the_path_ties_together_are_evened_out(upper_weight):
     for index, step in enumerate(steps[1:], 1):
         step[0] = RelativePose(pose(index - 1), pose(index), [2, 0, 0], np.diag([1e-5, 1e-5, 4e-5]))
     steps[0].append(Prior(L0, [15, np.log(upper_weight / (1 - upper_weight)) * 400 / 24], 400 * np.eye(2)))
-    solver, rng = make_solver(), np.random.default_rng(0)
+    solver = make_solver()
     run(solver, steps)
-    root = solver.posterior.root.copy()
-    root.log_weights = np.where(root.particles[L0][:, 1] < 0, 0.0, -np.inf)
-    root = evened(root, rng)
-    with np.errstate(all="ignore"):
-        for _ in range(3):
-            rejuvenate(root, rng)
+    root = with_only_the_lower_image(solver)
+    move(root)
     assert (root.particles[L0][:, 1] > 0).mean() == pytest.approx(upper_weight, abs=0.05)
     assert (root.particles[L0][:, 1] * root.particles[L1][:, 1] < 0).mean() > 0.95
+
+
+def test_a_roughly_surveyed_beacon_finds_a_mirror_image_that_no_particle_is_in():
+    """The path is so sure that each image is a cloud as tight as a survey's."""
+    steps, _ = drive([[4, 0, 0]] * 6, {"L0": (12, 9)}, sigma=0.3)
+    steps[0].append(Prior(L0, [12, 0], 400 * np.eye(2)))
+    solver = make_solver()
+    run(solver, steps)
+    root = with_only_the_lower_image(solver)
+    assert root.particles.position(L0).std() < 0.6
+    move(root)
+    assert (root.particles[L0][:, 1] > 0).mean() == pytest.approx(0.5, abs=0.05)

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from solver_support import ODOMETRY, circle, drive, make_solver, pose, run
+from solver_support import ODOMETRY, START, circle, drive, make_solver, pose, run
 
-from nfisam_ros import Beacon, NullHypothesis, Range, RelativePose
+from nfisam_ros import Beacon, Mixture, NullHypothesis, Prior, Range, RelativePose
 from nfisam_ros.graph import se2
 
 BEACONS = {"L0": (20, 5), "L1": (-8, 14), "L2": (3, -16)}
@@ -29,6 +29,15 @@ def test_a_wild_range_is_reported_and_moves_nothing():
     assert event.kind == "unexplained"
     assert "X30, L0" in event.message
     assert position_error(solver, "X40", truth[40]) < 0.3
+
+
+def test_a_mode_that_has_lost_its_weight_explains_no_range():
+    beacon, solver = Beacon("L0"), make_solver()
+    places = Mixture([Prior(beacon, [x, 0], 0.01 * np.eye(2)) for x in (10, 30)], [0.9, 0.1])
+    solver.update([START, places, Range(pose(0), beacon, 10, 1)])
+    (event,) = solver.update([Range(pose(0), beacon, 30, 1)]).events
+    assert "taken for an outlier" in event.message
+    assert solver.posterior.marginal("L0")[:, 0].mean() == pytest.approx(10, abs=0.05)
 
 
 def test_a_false_loop_closure_is_reported_and_left_out():

@@ -1,6 +1,8 @@
 """Seeds, saved state, failed updates and bad input."""
 
 import io
+import subprocess
+import sys
 import threading
 from dataclasses import dataclass
 
@@ -72,6 +74,25 @@ def test_a_restored_solver_goes_on_as_the_original(cap):
     for each in (solver, restored):
         run(each, STEPS[stop : stop + 5])
     np.testing.assert_allclose(restored.posterior.marginal("L0"), solver.posterior.marginal("L0"), atol=1e-3)
+
+
+def test_a_restored_solver_keeps_the_weights_of_its_particles():
+    solver, beacon = make_solver(), Beacon("L0")
+    solver.update([START, Prior(beacon, [1000, 0], np.diag([1, 1e-6])), Range(pose(0), beacon, 1001, 2)])
+    restored = saved_and_restored(solver)
+    assert same(solver, restored)
+    assert len(np.unique(restored.posterior.recent[beacon], axis=0)) < solver.settings.solver.particles
+    assert restored.update([]).recent[beacon][:, 0].mean() == pytest.approx(1000.2, abs=0.08)
+
+
+def test_parallel_work_is_still_done_after_the_main_thread_has_returned():
+    program = """
+import atexit, numba
+from nfisam_ros.inference.runtime import in_parallel
+numba.config.NUMBA_NUM_THREADS = 2
+atexit.register(lambda: print(in_parallel(abs, [-1, -2, -3])))
+"""
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "[1, 2, 3]\n"
 
 
 @pytest.mark.parametrize("damage", [{"objects": np.zeros(3, np.uint8)}, {"numbers": np.zeros(2)}])
