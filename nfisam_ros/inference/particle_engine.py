@@ -43,14 +43,17 @@ class ParticleUpdate:
                 if self._unchecked_poses > self.settings.clique_poses + RECENT_POSES:
                     self._split([pose for pose in self.root.poses if agenda.needs(pose)])
             self._reopen_for([factor])
-            entered, closes = start_variables(self.root, factor, missing, self.trainer.rng)
-            if closes:
-                self._closing.append(factor)
-            if entered:
-                agenda.done()
+            self._enter(agenda, factor, missing)
         self._close_loops()
         self._split([])
         return list(agenda.left.values())
+
+    def _enter(self, agenda: Agenda, factor: Factor, missing: Sequence[Variable]) -> None:
+        entered, closes = start_variables(self.root, factor, missing, self.trainer.rng)
+        if closes:
+            self._closing.append(factor)
+        if entered:
+            agenda.done()
 
     def _reopen_for(self, factors: Sequence[Factor]) -> None:
         """Bring back the cliques between the root and the old variables that the factors touch."""
@@ -113,12 +116,8 @@ class ParticleUpdate:
         """Enter factors whose variables a repair took out of the root."""
         agenda = Agenda(factors, lambda variable: variable in self.root.particles)
         for factor, missing in agenda:
-            entered, closes = start_variables(self.root, factor, missing, self.trainer.rng)
-            if closes:
-                self._closing.append(factor)
-                self._close_loops()
-            if entered:
-                agenda.done()
+            self._enter(agenda, factor, missing)
+            self._close_loops()
 
     def _split(self, needed: Sequence[Variable]) -> None:
         """Moves are most of an update's cost, so they wait until the weights are uneven or poses can leave."""
