@@ -9,7 +9,6 @@ from functools import cached_property
 
 import numpy as np
 
-from nfisam_ros.graph import se2
 from nfisam_ros.graph.variables import Array, Pose, Variable
 from nfisam_ros.inference import chart_kernels
 from nfisam_ros.inference.particles import FIRST_ROW, FRAME_ROW, ORIGIN_ROW, Particles, layout
@@ -40,6 +39,7 @@ class Chart:
         cls, particles: Particles, base: tuple[Variable, ...], parents: dict[Variable, Parent], pivot: Array
     ) -> "Chart":
         chart = cls(tuple(particles), base, parents, pivot, np.zeros(()))
+        chart.typical_angles = np.zeros((len(chart.angle_rows), 1))
         few = particles.array[:, :: max(particles.count // 64, 1)].copy()
         angles = chart.to_local(few)[chart.angle_rows]
         chart.typical_angles = np.arctan2(np.sin(angles).sum(1), np.cos(angles).sum(1))[:, None]
@@ -78,7 +78,7 @@ class Chart:
         local = np.empty_like(world)
         local[:FIRST_ROW] = world[:FIRST_ROW] = 0.0
         chart_kernels.to_local(world, local, *self._tables)
-        local[self.angle_rows] = self.typical_angles + se2.wrap(local[self.angle_rows] - self.typical_angles)
+        chart_kernels.unwrap(local, self.angle_rows, self.typical_angles)
         return local
 
     def to_world(self, local: Array) -> Array:

@@ -7,7 +7,7 @@ of the pose or of the two beacons that span the chart's frame.
 import numpy as np
 
 from nfisam_ros.graph.variables import Array
-from nfisam_ros.inference.jit import kernel, lanes, sincos
+from nfisam_ros.inference.jit import kernel, lanes, sincos, wrap
 from nfisam_ros.inference.particles import FRAME_ROW
 
 _CHART = "i8[:, ::1], i8[::1], f8[::1]"
@@ -82,6 +82,15 @@ def to_local(world: Array, local: Array, nodes: Array, base: Array, pivot: Array
         if dim == 3:
             for n in lanes(count):
                 local[row + 2, n] = world[row + 2, n] - world[parent + 2, n]
+
+
+@kernel("f8[:, ::1], i8[::1], f8[:, ::1]")
+def unwrap(local: Array, rows: Array, typical: Array) -> None:
+    """Bring the angles in each of the rows within half a turn of that row's typical one."""
+    for index in range(len(rows)):
+        row, centre = rows[index], typical[index, 0]
+        for n in lanes(local.shape[1]):
+            local[row, n] = centre + wrap(local[row, n] - centre)
 
 
 @kernel(_TWO)

@@ -1,8 +1,8 @@
 """Sequential Monte Carlo on the root: weigh new factors in by tempering, resample, and move."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from numpy.random import Generator
@@ -60,10 +60,10 @@ def weigh_in(root: Root, fresh: Sequence[Factor], rng: Generator) -> bool:
     """Multiply the root by factors on its variables. False, with the root unchanged, if it cannot explain them."""
     before = root.particles, root.log_weights
     likelihood, power, log_evidence, peak = Density(fresh, root.particles.rows), 0.0, 0.0, -np.inf
-    committed = committed_beacons(root)
-    share = _CAREFUL_SHARE if root.adrift or not committed or len(committed) < len(root.beacons) else _BRISK_SHARE
+    share = cache(partial(_least_share, root))
     for _ in range(_MOST_STAGES):
-        fit = np.nan_to_num(likelihood(root.particles.array), nan=-1e300, posinf=-1e300, neginf=-1e300)
+        fit = likelihood(root.particles.array)
+        fit[~np.isfinite(fit)] = -1e300
         step, peak = _next_step(root.log_weights, fit - fit.max(), 1 - power, share), max(peak, fit.max())
         weighted = root.log_weights + step * (fit - fit.max())
         log_evidence += step * fit.max() + _log_total(weighted) - _log_total(root.log_weights)
@@ -142,11 +142,17 @@ def _log_total(log_weights: Array) -> float:
     return float(peak + np.log(np.exp(log_weights - peak).sum()))
 
 
-def _next_step(log_weights: Array, fit: Array, remaining: float, share: float) -> float:
+def _least_share(root: Root) -> float:
+    committed = committed_beacons(root)
+    return _CAREFUL_SHARE if root.adrift or not committed or len(committed) < len(root.beacons) else _BRISK_SHARE
+
+
+def _next_step(log_weights: Array, fit: Array, remaining: float, least_share: Callable[[], float]) -> float:
     """The largest power of the likelihood that keeps enough of the particles, by bisection on its logarithm."""
-    if effective_share(log_weights + remaining * fit) >= share:
+    kept = effective_share(log_weights + remaining * fit)
+    if kept >= _CAREFUL_SHARE or kept >= least_share():
         return remaining
-    wanted = min(share + 0.1, 0.85 * effective_share(log_weights))
+    wanted = min(least_share() + 0.1, 0.85 * effective_share(log_weights))
     low, high = -40.0, 0.0
     for _ in range(9):
         middle = (low + high) / 2

@@ -1,7 +1,10 @@
 """The fused log-density of a flow and its gradient, against PyTorch and autograd."""
 
+from contextlib import contextmanager
+
 import numpy as np
 import pytest
+from solver_support import cliques, drive, make_solver, run
 
 from nfisam_ros import Beacon, Pose
 from nfisam_ros.flows.autoregressive import identity_weights
@@ -14,6 +17,15 @@ from nfisam_ros.inference.messages import FlowMessage
 DIM = 7
 L, M, X = Beacon("L"), Beacon("M"), Pose("X")
 CHART = Chart((L, M, X), (L, M), {X: FRAME}, np.zeros(2), np.zeros((2, 1)))
+
+
+@contextmanager
+def uncompiled():
+    jit.use_numpy.set()
+    try:
+        yield
+    finally:
+        jit.use_numpy.clear()
 
 
 def random_flow(rng, warped, bins, plain, shift_and_scale):
@@ -49,12 +61,25 @@ def test_a_message_is_the_same_fused_and_in_pytorch(warped, bins, plain, shift_a
         rng.normal(0, 2, (DIM, 501)),
     )
     local[3] = np.abs(local[3])
-    jit.use_numpy.set()
-    try:
+    with uncompiled():
         expected, expected_gradient = message.evaluate(local, True)
-    finally:
-        jit.use_numpy.clear()
     value, gradient = message.evaluate(local, True)
     np.testing.assert_allclose(value, expected, rtol=1e-6, atol=1e-6)
     np.testing.assert_allclose(gradient, expected_gradient, rtol=1e-4, atol=1e-4)
     np.testing.assert_array_equal(message.evaluate(local, False)[0], value)
+
+
+def test_a_whole_run_through_a_trained_flow_is_the_same_fused_and_in_pytorch():
+    def folded_mirror_images():
+        solver = make_solver(max_root_poses=6)
+        run(solver, drive([[2, 0, 0]] * 10, {"L0": (9, 8)})[0], 8)
+        assert any(isinstance(clique.message, FlowMessage) for clique in cliques(solver.posterior))
+        cloud = solver.posterior.marginal("L0")
+        assert (cloud[:, 1] > 0).mean() == pytest.approx(0.5, abs=0.06)
+        return np.abs(cloud)
+
+    fused = folded_mirror_images()
+    with uncompiled():
+        expected = folded_mirror_images()
+    assert (np.abs(fused.mean(0) - expected.mean(0)) < 0.2 * expected.std(0)).all()
+    np.testing.assert_allclose(fused.std(0), expected.std(0), rtol=0.15)
