@@ -44,7 +44,13 @@ class _Regression:
         return cls(chart, mean, lower, white, slope, (precision + precision.T) / 2, float(misfit))
 
     def worst_negentropy(self, marginals_only: bool) -> float:
-        """How a known map lies in the world is left out: no range depends on it."""
+        """How a known map lies in the world is left out: no range depends on it.
+
+        It is infinite if the gradient is too rough for the fit to mean anything, as a trained message's can be
+        although the samples look normal. A linear gradient has a variance of about one a dimension.
+        """
+        if self.misfit > len(self.slope):
+            return np.inf
         scores = negentropy(
             self.lower / np.linalg.norm(self.lower, axis=1, keepdims=True) @ self.white
             if marginals_only
