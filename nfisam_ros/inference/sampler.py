@@ -28,8 +28,8 @@ _CONFLICT_NATS = 60.0
 _MOST_TRAJECTORIES = 4
 _SHARD_PARTICLES, _SHARD_NUMBERS = 500, 35_000
 """The least that a shard holds. With less, its thread mostly waits for the GIL."""
-_HEALTHY_SHARE = 0.6
-"""Above this effective sample size, resampling without a move is good enough to publish."""
+_SPARE_SHARE = 0.2
+"""With this much above the least effective sample size, resampling without a move is good enough to publish."""
 
 
 def effective_share(log_weights: Array) -> float:
@@ -44,7 +44,7 @@ def resample(log_weights: Array, count: int, rng: Generator) -> Array:
 
 
 def is_healthy(root: Root) -> bool:
-    return effective_share(root.log_weights) > _HEALTHY_SHARE
+    return effective_share(root.log_weights) > _least_share(root) + _SPARE_SHARE
 
 
 def evened(root: Root, rng: Generator) -> Root:
