@@ -1,8 +1,8 @@
 """Sequential Monte Carlo on the root: weigh new factors in by tempering, resample, and move."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 from numpy.random import Generator
@@ -60,11 +60,10 @@ def weigh_in(root: Root, fresh: Sequence[Factor], rng: Generator) -> bool:
     """Multiply the root by factors on its variables. False, with the root unchanged, if it cannot explain them."""
     before = root.particles, root.log_weights
     likelihood, power, log_evidence, peak = Density(fresh, root.particles.rows), 0.0, 0.0, -np.inf
-    share = cache(partial(_least_share, root))
     for _ in range(_MOST_STAGES):
         fit = likelihood(root.particles.array)
         fit[~np.isfinite(fit)] = -1e300
-        step, peak = _next_step(root.log_weights, fit - fit.max(), 1 - power, share), max(peak, fit.max())
+        step, peak = _next_step(root, fit - fit.max(), 1 - power), max(peak, fit.max())
         weighted = root.log_weights + step * (fit - fit.max())
         log_evidence += step * fit.max() + _log_total(weighted) - _log_total(root.log_weights)
         root.log_weights, power = weighted, 1.0 if step == 1 - power else power + step
@@ -147,16 +146,16 @@ def _least_share(root: Root) -> float:
     return _CAREFUL_SHARE if root.adrift or not committed or len(committed) < len(root.beacons) else _BRISK_SHARE
 
 
-def _next_step(log_weights: Array, fit: Array, remaining: float, least_share: Callable[[], float]) -> float:
+def _next_step(root: Root, fit: Array, remaining: float) -> float:
     """The largest power of the likelihood that keeps enough of the particles, by bisection on its logarithm."""
-    kept = effective_share(log_weights + remaining * fit)
-    if kept >= _CAREFUL_SHARE or kept >= least_share():
+    kept = effective_share(root.log_weights + remaining * fit)
+    if kept >= _CAREFUL_SHARE or kept >= _least_share(root):
         return remaining
-    wanted = min(least_share() + 0.1, 0.85 * effective_share(log_weights))
+    wanted = min(_least_share(root) + 0.1, 0.85 * effective_share(root.log_weights))
     low, high = -40.0, 0.0
     for _ in range(9):
         middle = (low + high) / 2
-        if effective_share(log_weights + remaining * np.exp(middle) * fit) >= wanted:
+        if effective_share(root.log_weights + remaining * np.exp(middle) * fit) >= wanted:
             low = middle
         else:
             high = middle
