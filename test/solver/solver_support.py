@@ -1,14 +1,26 @@
 """Small worlds whose answers are known, for the solver's tests."""
 
+from contextlib import contextmanager
+
 import numpy as np
 
 from nfisam_ros import Beacon, Pose, Prior, Range, RelativePose, Settings, Solver
 from nfisam_ros.graph import se2
 from nfisam_ros.graph.tree import walk
+from nfisam_ros.inference import jit
 from nfisam_ros.settings.solver import FlowSettings, SolverSettings
 
 START = Prior(Pose("X0"), [0, 0, 0], np.diag([1e-6, 1e-6, 1e-8]))
 ODOMETRY = np.diag([4e-4, 1e-4, 4e-6])
+
+
+@contextmanager
+def uncompiled():
+    jit.use_numpy.set()
+    try:
+        yield
+    finally:
+        jit.use_numpy.clear()
 
 
 def make_solver(seed=0, preset="default", flow=None, **solver):

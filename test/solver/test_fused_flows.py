@@ -1,31 +1,19 @@
 """The fused log-density of a flow and its gradient, against PyTorch and autograd."""
 
-from contextlib import contextmanager
-
 import numpy as np
 import pytest
-from solver_support import cliques, drive, make_solver, run
+from solver_support import cliques, drive, make_solver, run, uncompiled
 
 from nfisam_ros import Beacon, Pose
 from nfisam_ros.flows.autoregressive import identity_weights
 from nfisam_ros.flows.triangular import TriangularFlow
 from nfisam_ros.flows.warps import MarginalWarp, PlaneWarp
-from nfisam_ros.inference import jit
 from nfisam_ros.inference.chart import FRAME, Chart
 from nfisam_ros.inference.messages import FlowMessage
 
 DIM = 7
 L, M, X = Beacon("L"), Beacon("M"), Pose("X")
 CHART = Chart((L, M, X), (L, M), {X: FRAME}, np.zeros(2), np.zeros((2, 1)))
-
-
-@contextmanager
-def uncompiled():
-    jit.use_numpy.set()
-    try:
-        yield
-    finally:
-        jit.use_numpy.clear()
 
 
 def random_flow(rng, warped, bins, plain, shift_and_scale):

@@ -1,7 +1,10 @@
 """The compiled kernels, their NumPy form and the factors' own densities agree."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
+from solver_support import uncompiled
 
 from nfisam_ros import Beacon, Mixture, NullHypothesis, Pose, Prior, Range, RelativePose, RelativePosition, Scalar
 from nfisam_ros.inference import jit
@@ -38,10 +41,8 @@ CHARTS = {
 
 @pytest.fixture(params=["compiled", "numpy"], autouse=True)
 def backend(request):
-    if request.param == "numpy":
-        jit.use_numpy.set()
-    yield
-    jit.use_numpy.clear()
+    with uncompiled() if request.param == "numpy" else nullcontext():
+        yield
 
 
 @pytest.fixture
