@@ -20,7 +20,7 @@ from nfisam_ros.frontend.report import Counts
 from nfisam_ros.frontend.roster import Roster, any_surveyed, beacon_variable
 from nfisam_ros.graph.factors import Prior
 from nfisam_ros.graph.variables import Array, Pose
-from nfisam_ros.inference.runtime import single_threaded
+from nfisam_ros.inference.kernels.threads import single_threaded
 from nfisam_ros.inference.solver import Solver
 from nfisam_ros.inference.trajectory import Trajectory
 from nfisam_ros.io.beacon_map import known_beacons, mapped_beacons, write_beacon_map

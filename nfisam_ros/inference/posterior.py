@@ -12,12 +12,12 @@ from nfisam_ros.graph.factors import Mixture
 from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.tree import Clique, descend, paths_to, walk
 from nfisam_ros.graph.variables import Array, Beacon, Samples, Variable
+from nfisam_ros.inference.kernels.threads import single_threaded
 from nfisam_ros.inference.modes import Mode, find_modes
-from nfisam_ros.inference.recovery import Event
-from nfisam_ros.inference.root import Root
-from nfisam_ros.inference.runtime import single_threaded
-from nfisam_ros.inference.sampler import pooled, rejuvenate
-from nfisam_ros.inference.shapes import classify_beacons
+from nfisam_ros.inference.smc.sampler import pooled, rejuvenate
+from nfisam_ros.inference.state.beacons import classify_beacons
+from nfisam_ros.inference.state.root import Root
+from nfisam_ros.inference.update.recovery import Event
 
 
 @dataclass(eq=False, repr=False)

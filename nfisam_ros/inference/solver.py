@@ -16,18 +16,18 @@ from nfisam_ros.graph.ranges import NullHypothesis
 from nfisam_ros.graph.tree import Clique, walk
 from nfisam_ros.graph.variables import Array, Beacon, Variable
 from nfisam_ros.inference import MAX_BEACONS
-from nfisam_ros.inference.chart import Chart
-from nfisam_ros.inference.flow_clique import flow_clique
-from nfisam_ros.inference.messages import Conditional
-from nfisam_ros.inference.paper_engine import PaperUpdate
-from nfisam_ros.inference.particle_engine import ParticleUpdate
-from nfisam_ros.inference.particles import Particles
+from nfisam_ros.inference.elimination.trained_clique import trained_clique
+from nfisam_ros.inference.kernels.threads import single_threaded
 from nfisam_ros.inference.posterior import Posterior
-from nfisam_ros.inference.recovery import Event, Misfits
-from nfisam_ros.inference.root import Root
-from nfisam_ros.inference.runtime import single_threaded
-from nfisam_ros.inference.sampler import evened
-from nfisam_ros.inference.serialization import decode, encode
+from nfisam_ros.inference.smc.sampler import evened
+from nfisam_ros.inference.state.chart import Chart
+from nfisam_ros.inference.state.messages import Conditional
+from nfisam_ros.inference.state.particles import Particles
+from nfisam_ros.inference.state.root import Root
+from nfisam_ros.inference.state.serialization import decode, encode
+from nfisam_ros.inference.update.paper_update import PaperUpdate
+from nfisam_ros.inference.update.particle_update import ParticleUpdate
+from nfisam_ros.inference.update.recovery import Event, Misfits
 from nfisam_ros.settings import Settings
 
 _REMEMBERED_NAMES = 5000
@@ -171,4 +171,4 @@ def _root_as_flows(root: Root, clique: Clique | None, trainer: Trainer) -> Cliqu
         return clique
     root = root.copy()
     with np.errstate(all="ignore"):
-        return flow_clique(root, [*root.poses, *(v for v in root.particles if v not in root.poses)], trainer, False)
+        return trained_clique(root, [*root.poses, *(v for v in root.particles if v not in root.poses)], trainer, False)

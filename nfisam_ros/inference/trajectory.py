@@ -7,8 +7,8 @@ import numpy as np
 
 from nfisam_ros.graph.tree import Clique, descend
 from nfisam_ros.graph.variables import Array, Pose, Samples, Scalar, Variable
-from nfisam_ros.inference.particles import direction
 from nfisam_ros.inference.posterior import Posterior
+from nfisam_ros.inference.state.particles import direction
 
 
 class Trajectory:

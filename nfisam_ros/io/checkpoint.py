@@ -16,8 +16,8 @@ from nfisam_ros.frontend.odometer import Odometer
 from nfisam_ros.frontend.report import Counts
 from nfisam_ros.frontend.track import Track, Waypoint
 from nfisam_ros.graph.variables import Array, Pose
-from nfisam_ros.inference.serialization import decode, encode
 from nfisam_ros.inference.solver import Solver
+from nfisam_ros.inference.state.serialization import decode, encode
 from nfisam_ros.io.atomic import replacing
 from nfisam_ros.io.text import file_errors
 from nfisam_ros.settings import Settings

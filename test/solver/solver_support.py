@@ -7,7 +7,7 @@ import numpy as np
 from nfisam_ros import Beacon, Pose, Prior, Range, RelativePose, Settings, Solver
 from nfisam_ros.graph import se2
 from nfisam_ros.graph.tree import walk
-from nfisam_ros.inference import jit
+from nfisam_ros.inference.kernels import jit
 from nfisam_ros.settings.solver import FlowSettings, SolverSettings
 
 START = Prior(Pose("X0"), [0, 0, 0], np.diag([1e-6, 1e-6, 1e-8]))

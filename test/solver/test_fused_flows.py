@@ -8,8 +8,8 @@ from nfisam_ros import Beacon, Pose
 from nfisam_ros.flows.autoregressive import identity_weights
 from nfisam_ros.flows.triangular import TriangularFlow
 from nfisam_ros.flows.warps import MarginalWarp, PlaneWarp
-from nfisam_ros.inference.chart import FRAME, Chart
-from nfisam_ros.inference.messages import FlowMessage
+from nfisam_ros.inference.state.chart import FRAME, Chart
+from nfisam_ros.inference.state.messages import FlowMessage
 
 DIM = 7
 L, M, X = Beacon("L"), Beacon("M"), Pose("X")

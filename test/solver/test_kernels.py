@@ -7,11 +7,12 @@ import pytest
 from solver_support import uncompiled
 
 from nfisam_ros import Beacon, Mixture, NullHypothesis, Pose, Prior, Range, RelativePose, RelativePosition, Scalar
-from nfisam_ros.inference import jit
-from nfisam_ros.inference.chart import FRAME, WORLD, Chart
-from nfisam_ros.inference.density import Density
-from nfisam_ros.inference.messages import GaussianMessage
-from nfisam_ros.inference.particles import FIRST_ROW, Particles
+from nfisam_ros.inference.kernels import jit
+from nfisam_ros.inference.kernels.rows import FIRST_ROW
+from nfisam_ros.inference.smc.density import Density
+from nfisam_ros.inference.state.chart import FRAME, WORLD, Chart
+from nfisam_ros.inference.state.messages import GaussianMessage
+from nfisam_ros.inference.state.particles import Particles
 
 A, B, C, L, M, N = Pose("A"), Pose("B"), Pose("C"), Beacon("L"), Beacon("M"), Beacon("N")
 SCALE, OFFSET = Scalar("scale"), Scalar("offset")

@@ -6,7 +6,7 @@ from scipy.stats import kstest
 from solver_support import START, circle, drive, make_solver, pose, run
 
 from nfisam_ros import Beacon, Prior, Range, RelativePose
-from nfisam_ros.inference.sampler import evened, rejuvenate
+from nfisam_ros.inference.smc.sampler import evened, rejuvenate
 
 L0, L1 = Beacon("L0"), Beacon("L1")
 

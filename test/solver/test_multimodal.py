@@ -7,8 +7,8 @@ from solver_support import ODOMETRY, START, circle, cliques, drive, make_solver,
 
 from nfisam_ros import Beacon, Mixture, NullHypothesis, Prior, Range, RelativePose, Scalar
 from nfisam_ros.graph import se2
-from nfisam_ros.inference.messages import FlowMessage
 from nfisam_ros.inference.modes import find_modes
+from nfisam_ros.inference.state.messages import FlowMessage
 from nfisam_ros.inference.trajectory import Trajectory
 
 L0, L1 = Beacon("L0"), Beacon("L1")

@@ -5,7 +5,7 @@ import pytest
 from solver_support import cliques, gaussian_posterior, make_solver, pose, whitened
 
 from nfisam_ros import Beacon, Prior, Range, RelativePose, RelativePosition
-from nfisam_ros.inference.messages import Quotient
+from nfisam_ros.inference.state.messages import Quotient
 
 NOISE = np.diag([0.25, 0.25, 1e-4])
 ORIGIN = Prior(pose(0), [0, 0, 0], NOISE)

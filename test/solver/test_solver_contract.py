@@ -88,7 +88,7 @@ def test_a_restored_solver_keeps_the_weights_of_its_particles():
 def test_parallel_work_is_still_done_after_the_main_thread_has_returned():
     program = """
 import atexit, numba
-from nfisam_ros.inference.runtime import in_parallel
+from nfisam_ros.inference.kernels.threads import in_parallel
 numba.config.NUMBA_NUM_THREADS = 2
 atexit.register(lambda: print(in_parallel(abs, [-1, -2, -3])))
 """

@@ -8,7 +8,7 @@ from solver_support import circle, drive, make_solver, pose, run
 
 from nfisam_ros import Factor, Pose
 from nfisam_ros.flows.training import Trainer
-from nfisam_ros.inference.splitting import split
+from nfisam_ros.inference.elimination.splitting import split
 from nfisam_ros.settings.solver import FlowSettings, SolverSettings
 
 

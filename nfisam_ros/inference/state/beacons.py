@@ -8,9 +8,9 @@ from nfisam_ros.flows.normality import NORMAL_ENOUGH, negentropy, whiten
 from nfisam_ros.graph.factors import RelativePosition
 from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Scalar, Variable
-from nfisam_ros.inference.messages import FlowMessage, GaussianMessage
-from nfisam_ros.inference.particles import Particles
-from nfisam_ros.inference.root import Root, ranges_by_beacon
+from nfisam_ros.inference.state.messages import FlowMessage, GaussianMessage
+from nfisam_ros.inference.state.particles import Particles
+from nfisam_ros.inference.state.root import Root, ranges_by_beacon
 
 _FARTHEST_SIGMAS = 5.5
 _WIDEST_ARC = 0.15

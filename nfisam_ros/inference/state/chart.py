@@ -10,8 +10,9 @@ from functools import cached_property
 import numpy as np
 
 from nfisam_ros.graph.variables import Array, Pose, Variable
-from nfisam_ros.inference import chart_kernels
-from nfisam_ros.inference.particles import FIRST_ROW, FRAME_ROW, ORIGIN_ROW, Particles, layout
+from nfisam_ros.inference.kernels import chart_kernels
+from nfisam_ros.inference.kernels.rows import FIRST_ROW, FRAME_ROW, ORIGIN_ROW
+from nfisam_ros.inference.state.particles import Particles, layout
 
 WORLD, FRAME = ORIGIN_ROW, FRAME_ROW
 Parent = Pose | int

@@ -6,18 +6,18 @@ from nfisam_ros.flows.training import Trainer
 from nfisam_ros.graph.factors import Prior
 from nfisam_ros.graph.tree import Clique, eliminate
 from nfisam_ros.graph.variables import Array, Beacon, Variable
-from nfisam_ros.inference.chart import Chart
-from nfisam_ros.inference.frames import candidate_bases, clique_chart, successors_of
-from nfisam_ros.inference.messages import Conditional, FlowMessage
-from nfisam_ros.inference.particles import FIRST_ROW
-from nfisam_ros.inference.root import Root
-from nfisam_ros.inference.sampler import pooled
-from nfisam_ros.inference.shapes import classify_beacons, pinned_variables
+from nfisam_ros.inference.elimination.frames import candidate_bases, clique_chart, successors_of
+from nfisam_ros.inference.kernels.rows import FIRST_ROW
+from nfisam_ros.inference.smc.sampler import pooled
+from nfisam_ros.inference.state.beacons import classify_beacons, pinned_variables
+from nfisam_ros.inference.state.chart import Chart
+from nfisam_ros.inference.state.messages import Conditional, FlowMessage
+from nfisam_ros.inference.state.root import Root
 
 _BLOCK_POSES = 8
 
 
-def flow_clique(root: Root, frontals: Sequence[Variable], trainer: Trainer, may_retry: bool) -> Clique:
+def trained_clique(root: Root, frontals: Sequence[Variable], trainer: Trainer, may_retry: bool) -> Clique:
     """The particles follow the product of all the root's factors, so this clique takes them all.
 
     Only priors of variables that nothing else touches stay behind.

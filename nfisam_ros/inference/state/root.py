@@ -10,7 +10,7 @@ from nfisam_ros.graph.factors import Factor
 from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.tree import Clique
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Variable
-from nfisam_ros.inference.particles import Particles
+from nfisam_ros.inference.state.particles import Particles
 
 
 @dataclass(eq=False)

@@ -14,13 +14,14 @@ from nfisam_ros.flows.normality import NORMAL_ENOUGH, negentropy, whiten
 from nfisam_ros.flows.triangular import TriangularFlow
 from nfisam_ros.graph.tree import Clique
 from nfisam_ros.graph.variables import Array, Pose, Variable
-from nfisam_ros.inference.chart import Chart
-from nfisam_ros.inference.density import Density
-from nfisam_ros.inference.frames import candidate_bases, clique_chart, successors_of
-from nfisam_ros.inference.messages import Conditional, GaussianMessage
-from nfisam_ros.inference.particles import FIRST_ROW, Particles
-from nfisam_ros.inference.root import Root
-from nfisam_ros.inference.shapes import pinned_variables
+from nfisam_ros.inference.elimination.frames import candidate_bases, clique_chart, successors_of
+from nfisam_ros.inference.kernels.rows import FIRST_ROW
+from nfisam_ros.inference.smc.density import Density
+from nfisam_ros.inference.state.beacons import pinned_variables
+from nfisam_ros.inference.state.chart import Chart
+from nfisam_ros.inference.state.messages import Conditional, GaussianMessage
+from nfisam_ros.inference.state.particles import Particles
+from nfisam_ros.inference.state.root import Root
 
 
 @dataclass
@@ -62,7 +63,7 @@ class _Regression:
         return float(scores.max())
 
 
-def gaussian_clique(
+def regressed_clique(
     root: Root, frontals: Sequence[Variable], settled: Collection[Variable], lenient: bool = False
 ) -> tuple[Clique, float]:
     """The clique that eliminates the frontals, and how far from normal its variables are.

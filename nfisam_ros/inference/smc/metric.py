@@ -8,11 +8,11 @@ from scipy.linalg import lapack
 
 from nfisam_ros.graph.factors import Factor, RelativePose, odometry_ends
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Variable
-from nfisam_ros.inference.chart import FRAME, WORLD, Chart, Parent
-from nfisam_ros.inference.messages import Message
-from nfisam_ros.inference.particles import FIRST_ROW
-from nfisam_ros.inference.root import Root, ranges_by_beacon
-from nfisam_ros.inference.shapes import committed_beacons, pinned_variables
+from nfisam_ros.inference.kernels.rows import FIRST_ROW
+from nfisam_ros.inference.state.beacons import committed_beacons, pinned_variables
+from nfisam_ros.inference.state.chart import FRAME, WORLD, Chart, Parent
+from nfisam_ros.inference.state.messages import Message
+from nfisam_ros.inference.state.root import Root, ranges_by_beacon
 
 
 def moving_chart(root: Root) -> tuple[Chart, list[RelativePose]]:

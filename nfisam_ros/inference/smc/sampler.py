@@ -9,14 +9,14 @@ from numpy.random import Generator
 
 from nfisam_ros.graph.factors import Factor
 from nfisam_ros.graph.variables import Array, Variable
-from nfisam_ros.inference.density import Density
-from nfisam_ros.inference.hamiltonian import Hamiltonian
-from nfisam_ros.inference.jumps import Jumps, Openings
-from nfisam_ros.inference.metric import Curvature, Metric, moving_chart
-from nfisam_ros.inference.particles import Particles
-from nfisam_ros.inference.root import Root
-from nfisam_ros.inference.runtime import in_parallel
-from nfisam_ros.inference.shapes import committed_beacons
+from nfisam_ros.inference.kernels.threads import in_parallel
+from nfisam_ros.inference.smc.density import Density
+from nfisam_ros.inference.smc.hamiltonian import Hamiltonian
+from nfisam_ros.inference.smc.jumps import Jumps, Openings
+from nfisam_ros.inference.smc.metric import Curvature, Metric, moving_chart
+from nfisam_ros.inference.state.beacons import committed_beacons
+from nfisam_ros.inference.state.particles import Particles
+from nfisam_ros.inference.state.root import Root
 
 _CAREFUL_SHARE = 0.4
 """The effective sample size below which the particles are moved, while modes are at stake."""

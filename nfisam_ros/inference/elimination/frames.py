@@ -7,10 +7,10 @@ import numpy as np
 
 from nfisam_ros.graph.factors import odometry_ends
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Variable
-from nfisam_ros.inference.chart import FRAME, WORLD, Chart, Parent
-from nfisam_ros.inference.messages import GaussianMessage
-from nfisam_ros.inference.particles import Particles
-from nfisam_ros.inference.root import Root, ranges_by_beacon
+from nfisam_ros.inference.state.chart import FRAME, WORLD, Chart, Parent
+from nfisam_ros.inference.state.messages import GaussianMessage
+from nfisam_ros.inference.state.particles import Particles
+from nfisam_ros.inference.state.root import Root, ranges_by_beacon
 
 Base = tuple[Variable, ...]
 

@@ -7,9 +7,7 @@ import numpy as np
 
 from nfisam_ros.graph import se2
 from nfisam_ros.graph.variables import Array, Pose, Samples, Variable
-
-# Two poses precede the variables: the world's origin, always zero, and scratch space for a chart's frame.
-ORIGIN_ROW, FRAME_ROW, FIRST_ROW = 0, 3, 6
+from nfisam_ros.inference.kernels.rows import FIRST_ROW
 
 
 def layout(variables: Iterable[Variable]) -> tuple[dict[Variable, int], int]:

@@ -8,12 +8,12 @@ from nfisam_ros.flows.training import Trainer
 from nfisam_ros.graph.factors import odometry_ends
 from nfisam_ros.graph.tree import connected_parts, eliminate
 from nfisam_ros.graph.variables import Beacon, Pose, Variable
-from nfisam_ros.inference.flow_clique import flow_clique
-from nfisam_ros.inference.gaussian_clique import gaussian_clique
-from nfisam_ros.inference.messages import FlowMessage
-from nfisam_ros.inference.root import Root
-from nfisam_ros.inference.sampler import rejuvenate
-from nfisam_ros.inference.shapes import classify_beacons
+from nfisam_ros.inference.elimination.regressed_clique import regressed_clique
+from nfisam_ros.inference.elimination.trained_clique import trained_clique
+from nfisam_ros.inference.smc.sampler import rejuvenate
+from nfisam_ros.inference.state.beacons import classify_beacons
+from nfisam_ros.inference.state.messages import FlowMessage
+from nfisam_ros.inference.state.root import Root
 from nfisam_ros.settings.solver import SolverSettings
 
 RECENT_POSES = 4
@@ -50,7 +50,7 @@ def split(root: Root, settings: SolverSettings, trainer: Trainer, needed: Collec
     if len(root.poses) > settings.max_root_poses:
         staying = set(root.in_order(kept.intersection(root.poses))[-_MOST_SEPARATOR_POSES:])
         if frontals := [pose for pose in root.poses if pose not in staying]:
-            root.attach(flow_clique(root, frontals, trainer, not retried))
+            root.attach(trained_clique(root, frontals, trainer, not retried))
 
 
 def _chain_ends(root: Root) -> set[Pose]:
@@ -77,7 +77,7 @@ def _split_gaussian(root: Root, settled: set[Beacon], kept: set[Variable], setti
             if sum(isinstance(v, Pose) for v in next(eliminate([group], root.factors))) > _MOST_SEPARATOR_POSES:
                 break
             lenient = len(_free_poses(root, settled, kept)) > _PATIENCE_POSES
-            clique, negentropy = gaussian_clique(root, group, settled, lenient)
+            clique, negentropy = regressed_clique(root, group, settled, lenient)
             if not negentropy < NORMAL_ENOUGH:
                 break
             root.attach(clique)

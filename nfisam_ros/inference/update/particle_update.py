@@ -9,13 +9,13 @@ from nfisam_ros.graph.factors import Factor
 from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.tree import paths_to
 from nfisam_ros.graph.variables import Pose, Variable
-from nfisam_ros.inference import recovery
-from nfisam_ros.inference.agenda import Agenda
-from nfisam_ros.inference.births import start_variables
-from nfisam_ros.inference.recovery import Event, Misfits
-from nfisam_ros.inference.root import Root
-from nfisam_ros.inference.sampler import evened, is_healthy, rejuvenate, weigh_in
-from nfisam_ros.inference.splitting import RECENT_POSES, split, split_is_due
+from nfisam_ros.inference.elimination.splitting import RECENT_POSES, split, split_is_due
+from nfisam_ros.inference.smc.sampler import evened, is_healthy, rejuvenate, weigh_in
+from nfisam_ros.inference.state.root import Root
+from nfisam_ros.inference.update import recovery
+from nfisam_ros.inference.update.agenda import Agenda
+from nfisam_ros.inference.update.births import start_variables
+from nfisam_ros.inference.update.recovery import Event, Misfits
 from nfisam_ros.settings.solver import SolverSettings
 
 

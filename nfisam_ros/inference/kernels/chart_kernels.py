@@ -7,8 +7,8 @@ of the pose or of the two beacons that span the chart's frame.
 import numpy as np
 
 from nfisam_ros.graph.variables import Array
-from nfisam_ros.inference.jit import kernel, lanes, sincos, wrap
-from nfisam_ros.inference.particles import FRAME_ROW
+from nfisam_ros.inference.kernels.jit import kernel, lanes, sincos, wrap
+from nfisam_ros.inference.kernels.rows import FRAME_ROW
 
 _CHART = "i8[:, ::1], i8[::1], f8[::1]"
 _TWO, _THREE = ("f8[:, ::1], " * arrays + _CHART for arrays in (2, 3))

@@ -11,7 +11,7 @@ from nfisam_ros.flows.triangular import TriangularFlow
 from nfisam_ros.flows.warps import MarginalWarp, PlaneWarp
 from nfisam_ros.graph.factors import LOG_SQRT_TWO_PI
 from nfisam_ros.graph.variables import Array
-from nfisam_ros.inference import flow_kernels
+from nfisam_ros.inference.kernels import flow_kernels
 
 Pullback = Callable[[Array], None]
 """Turns the gradient after a warp into the one before it, in place."""

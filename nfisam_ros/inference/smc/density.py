@@ -19,9 +19,10 @@ from nfisam_ros.graph.factors import (
 )
 from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Variable
-from nfisam_ros.inference import factor_kernels
-from nfisam_ros.inference.messages import Message, Quotient
-from nfisam_ros.inference.particles import ORIGIN_ROW, Particles
+from nfisam_ros.inference.kernels import factor_kernels
+from nfisam_ros.inference.kernels.rows import ORIGIN_ROW
+from nfisam_ros.inference.state.messages import Message, Quotient
+from nfisam_ros.inference.state.particles import Particles
 
 Term = Callable[[Array, Array, Array, Array], None]
 """Takes world, gradient, weight and total, as the kernels do."""

@@ -11,10 +11,11 @@ from numpy.random import Generator
 from nfisam_ros.flows.triangular import TriangularFlow
 from nfisam_ros.graph.factors import Factor
 from nfisam_ros.graph.variables import Array, Beacon, Samples, Variable
-from nfisam_ros.inference.chart import Chart
-from nfisam_ros.inference.flow_score import FlowScore
-from nfisam_ros.inference.jit import use_numpy
-from nfisam_ros.inference.particles import FIRST_ROW, Particles
+from nfisam_ros.inference.kernels.flow_score import FlowScore
+from nfisam_ros.inference.kernels.jit import use_numpy
+from nfisam_ros.inference.kernels.rows import FIRST_ROW
+from nfisam_ros.inference.state.chart import Chart
+from nfisam_ros.inference.state.particles import Particles
 
 
 @dataclass(eq=False)

@@ -11,10 +11,10 @@ from nfisam_ros.graph import se2
 from nfisam_ros.graph.factors import Factor, RelativePose, odometry_ends
 from nfisam_ros.graph.ranges import NullHypothesis, Range
 from nfisam_ros.graph.variables import Array, Beacon, Variable
-from nfisam_ros.inference.gaussian_clique import gaussian_clique
-from nfisam_ros.inference.messages import Message
-from nfisam_ros.inference.root import Root
-from nfisam_ros.inference.shapes import classify_beacons
+from nfisam_ros.inference.elimination.regressed_clique import regressed_clique
+from nfisam_ros.inference.state.beacons import classify_beacons
+from nfisam_ros.inference.state.messages import Message
+from nfisam_ros.inference.state.root import Root
 
 EXPLAINED_SIGMAS = 3.0
 HOPELESS_SIGMAS = 7.0
@@ -141,7 +141,7 @@ def release_beacon(root: Root, beacon: Beacon, streak: list[Range]) -> list[Fact
     root.remove([], [*streak, *ambiguous])
     if any(isinstance(factor, Message) for factor in root.touching([beacon])):
         # The cliques below keep the beacon as it was.
-        clique = gaussian_clique(root, [beacon], classify_beacons(root)[1])[0]
+        clique = regressed_clique(root, [beacon], classify_beacons(root)[1])[0]
         root.attach(replace(clique, superseded=True))
     else:
         root.remove([beacon], own)

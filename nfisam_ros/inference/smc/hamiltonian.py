@@ -6,10 +6,10 @@ import numpy as np
 from numpy.random import Generator
 
 from nfisam_ros.graph.variables import Array
-from nfisam_ros.inference.chart import Chart
-from nfisam_ros.inference.metric import Metric
-from nfisam_ros.inference.particles import FIRST_ROW
-from nfisam_ros.inference.root import Root
+from nfisam_ros.inference.kernels.rows import FIRST_ROW
+from nfisam_ros.inference.smc.metric import Metric
+from nfisam_ros.inference.state.chart import Chart
+from nfisam_ros.inference.state.root import Root
 
 Target = Callable[[Array, Array], Array]
 """World particles to their log-density; the gradient is added to the second argument."""

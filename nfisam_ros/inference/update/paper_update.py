@@ -9,14 +9,15 @@ from nfisam_ros.graph import se2
 from nfisam_ros.graph.factors import Factor, Prior
 from nfisam_ros.graph.tree import Clique, eliminate, paths_to
 from nfisam_ros.graph.variables import Array, Pose, Variable
-from nfisam_ros.inference.agenda import Agenda, starts_ambiguously
-from nfisam_ros.inference.births import start_variables
-from nfisam_ros.inference.frames import clique_chart
-from nfisam_ros.inference.messages import Conditional, FlowMessage, Quotient
-from nfisam_ros.inference.particles import FIRST_ROW, Particles
-from nfisam_ros.inference.recovery import Event, left_out
-from nfisam_ros.inference.root import Root
-from nfisam_ros.inference.sampler import rejuvenate, weigh_in
+from nfisam_ros.inference.elimination.frames import clique_chart
+from nfisam_ros.inference.kernels.rows import FIRST_ROW
+from nfisam_ros.inference.smc.sampler import rejuvenate, weigh_in
+from nfisam_ros.inference.state.messages import Conditional, FlowMessage, Quotient
+from nfisam_ros.inference.state.particles import Particles
+from nfisam_ros.inference.state.root import Root
+from nfisam_ros.inference.update.agenda import Agenda, starts_ambiguously
+from nfisam_ros.inference.update.births import start_variables
+from nfisam_ros.inference.update.recovery import Event, left_out
 
 
 class PaperUpdate:

@@ -48,7 +48,7 @@ def kernel(signature: str) -> Callable[[Callable[..., None]], Kernel]:
 
 def compile_kernels() -> None:
     """Compile every kernel now, or load it from the cache."""
-    from nfisam_ros.inference import chart_kernels, factor_kernels, flow_kernels  # noqa: F401
+    from nfisam_ros.inference.kernels import chart_kernels, factor_kernels, flow_kernels  # noqa: F401
 
     for each in _KERNELS:
         each.compile()

@@ -11,17 +11,17 @@ from nfisam_ros.graph.factors import Factor, Prior, RelativePose, odometry_ends
 from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.tree import connected_parts
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Scalar, Variable
-from nfisam_ros.inference.chart import Chart
-from nfisam_ros.inference.density import Density
-from nfisam_ros.inference.particles import Particles, direction
-from nfisam_ros.inference.root import Root, ranges_by_beacon
-from nfisam_ros.inference.shapes import (
+from nfisam_ros.inference.smc.density import Density
+from nfisam_ros.inference.state.beacons import (
     classify_beacons,
     committed_beacons,
     heading_is_open,
     seen_from,
     sighted_beacons,
 )
+from nfisam_ros.inference.state.chart import Chart
+from nfisam_ros.inference.state.particles import Particles, direction
+from nfisam_ros.inference.state.root import Root, ranges_by_beacon
 
 _LOG_ANGLES = math.log(0.01), math.log(3.0)
 """The spread of a turn is drawn between these, in radians."""

@@ -7,7 +7,7 @@ their gradients to it.
 import numpy as np
 
 from nfisam_ros.graph.variables import Array
-from nfisam_ros.inference.jit import exp_of_negative, kernel, lanes, log_of_positive, sinc_and_cos, sincos, wrap
+from nfisam_ros.inference.kernels.jit import exp_of_negative, kernel, lanes, log_of_positive, sinc_and_cos, sincos, wrap
 
 _COMMON = "f8[:, ::1], f8[:, ::1], f8[::1], f8[::1], i8[:, ::1], f8[:, ::1]"
 

@@ -9,9 +9,9 @@ from nfisam_ros.errors import InputError
 from nfisam_ros.graph.factors import Factor, Prior, RelativePose, odometry_ends
 from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Scalar, Variable
-from nfisam_ros.inference.agenda import starts_ambiguously
-from nfisam_ros.inference.root import Root
-from nfisam_ros.inference.shapes import heading_is_open
+from nfisam_ros.inference.state.beacons import heading_is_open
+from nfisam_ros.inference.state.root import Root
+from nfisam_ros.inference.update.agenda import starts_ambiguously
 
 _VAGUE_TURN = 0.5
 """Radians. Odometry this uncertain, as across a gap, does not place a pose."""

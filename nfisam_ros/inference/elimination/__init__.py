@@ -1,0 +1,1 @@
+"""When variables leave the root, and the cliques that they leave in."""

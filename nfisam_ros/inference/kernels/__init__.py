@@ -1,0 +1,1 @@
+"""Compiled loops over particles, and the threads that run them."""

@@ -1,0 +1,1 @@
+"""Sequential Monte Carlo on the root: tempering, resampling and moves."""

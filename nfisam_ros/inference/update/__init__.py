@@ -1,0 +1,1 @@
+"""The updates, the order in which factors enter them, and recovery from misfits."""
