@@ -17,12 +17,12 @@ from nfisam_ros.frontend.report import Counts
 from nfisam_ros.frontend.track import Track, Waypoint
 from nfisam_ros.graph.variables import Array, Pose
 from nfisam_ros.inference.solver import Solver
-from nfisam_ros.inference.state.serialization import decode, encode
+from nfisam_ros.inference.state.migrations import VERSION
+from nfisam_ros.inference.state.serialization import decode, encode, require_readable
 from nfisam_ros.io.atomic import replacing
 from nfisam_ros.io.text import file_errors
 from nfisam_ros.settings import Settings
 
-VERSION = 1
 _VERSION_KEY = "nfisam_checkpoint_version"
 
 
@@ -39,7 +39,7 @@ class Progress:
     poses: dict[Pose, Array]
 
 
-# Checkpoints hold these classes' names and fields. Changing any of them needs a new version and a migration.
+# Checkpoints hold these classes' names and fields. `inference/state/migrations.py` says how to change them.
 _SAVED_CLASSES: list[type] = [
     *(Progress, Odometer, Continuity, Rates, OdometryReading, Track, Waypoint),
     *(Backlog, Keyframe, PoseHint, PlacedRange, Counts, Chain),
@@ -91,7 +91,5 @@ def _read_arrays(path: Path) -> dict[str, Array]:
             raise InputError(f"the checkpoint {path} is damaged: {error}") from None
     if version is None:
         raise InputError(f"{path} is not a checkpoint: it has no version")
-    if version != VERSION:
-        cause = "was written by a newer nfisam_ros" if version > VERSION else "is damaged"
-        raise InputError(f"the checkpoint {path} {cause}: it has version {version}, and this one reads {VERSION}")
+    require_readable(version, f"the checkpoint {path}")
     return arrays

@@ -22,6 +22,7 @@ from frontend_support import (
 )
 
 from nfisam_ros.frontend.measurements import RangeReading
+from nfisam_ros.inference.state import serialization
 from nfisam_ros.io.checkpoint import VERSION
 from nfisam_ros.mapper import Mapper
 
@@ -53,6 +54,14 @@ def test_a_checkpoint_of_each_version_opens_and_goes_on(version):
     assert path_error(mapper) < 0.3
     assert beacon_error(mapper) < 0.4
     assert mapper.estimate.posterior.sample(100)["X0"].mean(0) == pytest.approx(np.zeros(3), abs=0.05)
+
+
+def test_both_parts_of_an_older_checkpoint_are_migrated(monkeypatch):
+    tops = []
+    monkeypatch.setattr(serialization, "MIGRATIONS", [*serialization.MIGRATIONS, lambda table: tops.append(table[0])])
+    monkeypatch.setattr(serialization, "VERSION", VERSION + 1)
+    assert Mapper.load(fixture_path(1), settings(VALUES)).estimate.unresolved == ["ring"]
+    assert [top.kind for top in tops] == ["Progress", "SolverState"]
 
 
 if __name__ == "__main__":

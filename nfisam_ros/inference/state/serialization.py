@@ -1,8 +1,10 @@
-"""The solver's objects as plain arrays, with no pickle: one JSON document and one block of numbers."""
+"""The solver's objects as plain arrays, with no pickle: a version, one JSON document and one block of numbers."""
 
 import json
-from collections.abc import Iterator, Mapping
-from dataclasses import fields, is_dataclass
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import MISSING, Field, fields, is_dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,74 +12,149 @@ import numpy as np
 from nfisam_ros.errors import InputError
 from nfisam_ros.graph.factors import Factor
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Scalar, Variable
+from nfisam_ros.inference.state.migrations import MIGRATIONS, VERSION, Record
+
+Table = list[Any]
+"""As JSON holds the objects: for each, the name of its class and its encoded fields by name."""
 
 _SEQUENCES: dict[str, type] = {"list": list, "tuple": tuple, "frozenset": frozenset}
 _VARIABLES: dict[str, type] = {kind.__name__: kind for kind in (Pose, Beacon, Scalar)}
+_JSON_SCALARS = frozenset({type(None), bool, int, float, str})
 
 
 def encode(top: object) -> dict[str, Array]:
     """Dataclasses go into a table and refer to each other by index, so sharing survives and depth does not matter."""
-    objects, index_of, blocks, size = [top], {id(top): 0}, [np.zeros(0)], 0
-
-    def plain(value: Any) -> Any:
-        nonlocal size
-        if isinstance(value, Variable):
-            return [type(value).__name__, str(value)]
-        if value is None or isinstance(value, str | int | float):
-            return value
-        if isinstance(value, np.generic):
-            return value.item()
-        if isinstance(value, np.ndarray):
-            blocks.append(value.ravel())
-            size += value.size
-            return ["array", size - value.size, value.shape, value.dtype.name]
-        if type(value) in _SEQUENCES.values():
-            return [type(value).__name__, *map(plain, value)]
-        if type(value) is dict:
-            return ["dict", *map(plain, value.items())]
-        if not is_dataclass(value):
-            raise InputError(f"a {type(value).__name__} cannot be saved: make it a dataclass of numbers and arrays")
-        if id(value) not in index_of:
-            index_of[id(value)] = len(objects)
-            objects.append(value)
-        return ["object", index_of[id(value)]]
-
-    table = []
-    for each in objects:  # The list grows as it is read.
-        table.append([type(each).__name__, {f.name: plain(getattr(each, f.name)) for f in fields(each)}])  # type: ignore[arg-type]
-    return {"objects": np.frombuffer(json.dumps(table).encode(), np.uint8), "numbers": np.concatenate(blocks)}
+    table, numbers = _tabulate(top)
+    document = json.dumps(table, check_circular=False, separators=(",", ":"))
+    return {"version": np.array(VERSION), "objects": np.frombuffer(document.encode(), np.uint8), "numbers": numbers}
 
 
 def decode(arrays: Mapping[str, Array], classes: list[type]) -> Any:
-    """Only `classes` and the factors that the program has imported can be made."""
+    """Only `classes` and the factors that the program has imported can be made. An older state is migrated first."""
     known = {kind.__name__: kind for kind in [*_subclasses(Factor), *classes] if is_dataclass(kind)}
-
-    def rich(value: Any) -> Any:
-        if not isinstance(value, list):
-            return value
-        tag, *rest = value
-        if tag == "object":
-            return objects[rest[0]]
-        if tag == "array":
-            start, shape, dtype = rest
-            return numbers[start : start + int(np.prod(shape))].reshape(shape).astype(np.dtype(dtype))
-        if tag == "dict":
-            return dict(map(rich, rest))
-        return _VARIABLES[tag](rest[0]) if tag in _VARIABLES else _SEQUENCES[tag](map(rich, rest))
-
     try:
+        # The first release wrote no version.
+        version = int(arrays.get("version", 1))
+        require_readable(version, "the saved state")
         table, numbers = json.loads(arrays["objects"].tobytes()), arrays["numbers"]
+        if version < VERSION:
+            table, numbers = _migrated(table, numbers, version)
         if unknown := {name for name, _ in table} - known.keys():
             raise InputError(f"the saved state holds a {min(unknown)}, a class that this program has not imported")
         objects = [object.__new__(known[name]) for name, _ in table]
-        for each, (_, values) in zip(objects, table, strict=True):
-            for field in fields(each):
-                object.__setattr__(each, field.name, rich(values[field.name]))
+        rich = _value_decoder(objects, numbers)
+        for each, (name, values) in zip(objects, table, strict=True):
+            for field in _fields_of(known[name]):
+                value = rich(values[field.name]) if field.name in values else _default(field)
+                object.__setattr__(each, field.name, value)
         return objects[0]
     except InputError:
         raise
-    except (LookupError, TypeError, ValueError) as error:
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise InputError(f"the solver's saved state is damaged: {error!r}") from None
+
+
+def require_readable(version: int, subject: str) -> None:
+    if not 1 <= version <= VERSION:
+        cause = "was written by a newer nfisam_ros" if version > VERSION else "is damaged"
+        raise InputError(f"{subject} {cause}: it has version {version}, and this one reads up to {VERSION}")
+
+
+def _tabulate(top: object) -> tuple[Table, Array]:
+    objects: list[Any] = [top]
+    index_of, blocks, size = {id(top): 0}, [np.zeros(0)], 0
+
+    def plain(value: Any) -> Any:
+        nonlocal size
+        kind = type(value)
+        if kind in _JSON_SCALARS:
+            return value
+        if isinstance(value, Variable):
+            return kind.__name__, str(value)
+        if isinstance(value, np.ndarray):
+            blocks.append(value.ravel())
+            size += value.size
+            return "array", size - value.size, value.shape, _name_of(value.dtype)
+        if kind in _SEQUENCES.values():
+            return kind.__name__, *map(plain, value)
+        if kind is dict:
+            return "dict", *map(plain, value.items())
+        if isinstance(value, np.generic):
+            return value.item()
+        if isinstance(value, str | int | float):
+            return value
+        if id(value) not in index_of:
+            if not is_dataclass(value):
+                raise InputError(f"a {kind.__name__} cannot be saved: make it a dataclass of numbers and arrays")
+            index_of[id(value)] = len(objects)
+            objects.append(value)
+        return "object", index_of[id(value)]
+
+    table = []
+    for each in objects:  # The list grows as it is read.
+        kind: Any = type(each)
+        if kind is Record:
+            table.append((each.kind, {name: plain(value) for name, value in each.fields.items()}))
+        else:
+            table.append((kind.__name__, {field.name: plain(getattr(each, field.name)) for field in _fields_of(kind)}))
+    return table, np.concatenate(blocks)
+
+
+def _value_decoder(objects: list[Any], numbers: Array) -> Callable[[Any], Any]:
+    def rich(value: Any) -> Any:
+        if type(value) not in (list, tuple):
+            return value
+        tag = value[0]
+        if tag == "array":
+            _, start, shape, dtype = value
+            return numbers[start : start + math.prod(shape)].reshape(shape).astype(dtype)
+        if tag == "object":
+            return objects[value[1]]
+        if tag in _VARIABLES:
+            return _VARIABLES[tag](value[1])
+        return (dict if tag == "dict" else _SEQUENCES[tag])(map(rich, value[1:]))
+
+    return rich
+
+
+def _migrated(table: Table, numbers: Array, version: int) -> tuple[Table, Array]:
+    records = [Record(name, {}) for name, _ in table]
+    rich = _value_decoder(records, numbers)
+    for record, (_, values) in zip(records, table, strict=True):
+        record.fields = {name: rich(value) for name, value in values.items()}
+    for migration in MIGRATIONS[version - 1 :]:
+        migration(records)
+        records = _reachable(records[0])
+    return _tabulate(records[0])
+
+
+def _reachable(top: Record) -> list[Record]:
+    """List the records anew, so that a migration sees those that the one before it added, and none that it dropped."""
+    found: dict[Record, None] = {}
+    pending: list[Any] = [top]
+    while pending:
+        value = pending.pop()
+        if isinstance(value, Record) and value not in found:
+            found[value] = None
+            pending += value.fields.values()
+        elif isinstance(value, dict):
+            pending += value.items()
+        elif type(value) in _SEQUENCES.values():
+            pending += value
+    return list(found)
+
+
+def _default(field: Field[Any]) -> Any:
+    if field.default_factory is not MISSING:
+        return field.default_factory()
+    if field.default is MISSING:
+        raise KeyError(field.name)
+    return field.default
+
+
+# A large state asks these of the same few types a hundred thousand times.
+_fields_of = cache(fields)
+_name_of = cache(str)
 
 
 def _subclasses(kind: type) -> Iterator[type]:
