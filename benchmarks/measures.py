@@ -18,7 +18,7 @@ from nfisam_ros.graph import se2
 from nfisam_ros.graph.factors import Prior, RelativePose
 from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.variables import Beacon
-from nfisam_ros.inference.kernels.jit import compile_kernels
+from nfisam_ros.inference.kernels.compilation import compile_kernels
 from nfisam_ros.io.graphs import Graph
 from nfisam_ros.offline import Step, solve
 from nfisam_ros.settings import Settings

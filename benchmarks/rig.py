@@ -29,7 +29,7 @@ from visualization_msgs.msg import MarkerArray
 
 from nfisam_ros.frontend.measurements import OdometryReading, RangeReading, planar_pose
 from nfisam_ros.graph.variables import Array
-from nfisam_ros.inference.kernels.jit import compile_kernels
+from nfisam_ros.inference.kernels.compilation import compile_kernels
 from nfisam_ros.msg import AssociationArray, BeaconArray, BeaconRange
 from nfisam_ros.ros.messages import seconds_of, set_pose, time_message
 

@@ -15,7 +15,7 @@ from nfisam_ros.frontend.roster import KnownBeacon
 from nfisam_ros.graph.factors import Factor
 from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Samples
-from nfisam_ros.inference.kernels.jit import compile_kernels
+from nfisam_ros.inference.kernels.compilation import compile_kernels
 from nfisam_ros.inference.posterior import Posterior
 from nfisam_ros.inference.solver import Solver
 from nfisam_ros.inference.trajectory import Trajectory

@@ -32,8 +32,8 @@ def add_settings_options(parser: argparse.ArgumentParser) -> None:
 
 def settings_from(args: argparse.Namespace, **overrides: Any) -> "Settings":
     """The defaults, then each --config, then each --set, then the overrides that are not None."""
+    from nfisam_ros.io.parameter_files import read_parameter_file
     from nfisam_ros.settings import Settings
-    from nfisam_ros.settings.files import read_parameter_file
 
     settings = Settings()
     for path in args.config:

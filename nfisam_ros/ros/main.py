@@ -37,7 +37,7 @@ def _run(signals: list[int]) -> None:
     from rclpy.executors import SingleThreadedExecutor
     from rclpy.signals import SignalHandlerOptions
 
-    from nfisam_ros.inference.kernels.jit import compile_in_background
+    from nfisam_ros.inference.kernels.compilation import compile_in_background
 
     compiler = compile_in_background()
     from nfisam_ros.ros.node import NfisamNode

@@ -14,8 +14,8 @@ from rclpy.parameter import Parameter
 from nfisam_ros.errors import InputError
 from nfisam_ros.io.text import read_text
 from nfisam_ros.settings import Settings
-from nfisam_ros.settings.files import parse_yaml
 from nfisam_ros.settings.schema import Description
+from nfisam_ros.settings.yaml_text import parse_yaml
 
 NODE_DEFAULTS = {"solver.lag_poses": 1000}
 """Where the node differs from the library: it runs without end, so its memory needs a bound."""

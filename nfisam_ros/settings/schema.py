@@ -46,7 +46,7 @@ def _as_list(name: str, value: Any) -> Iterable[Any]:
         return value if isinstance(value, Iterable) and not isinstance(value, dict) else [value]
     if not value.lstrip().startswith("["):
         return [item.strip() for item in value.split(",")] if value.strip() else []
-    from nfisam_ros.settings.files import parse_yaml
+    from nfisam_ros.settings.yaml_text import parse_yaml
 
     return _as_list(name, parse_yaml(value, name))
 

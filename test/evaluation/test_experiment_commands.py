@@ -8,9 +8,9 @@ from PIL import Image
 from nfisam_ros.cli.main import main
 from nfisam_ros.evaluation.simulator import World
 from nfisam_ros.io.inputs import read_input
+from nfisam_ros.io.parameter_files import read_parameter_file
 from nfisam_ros.io.results import read_samples, step_files, write_samples
 from nfisam_ros.settings import Settings
-from nfisam_ros.settings.files import read_parameter_file
 
 pytest.importorskip("dynesty")
 pytest.importorskip("gtsam")

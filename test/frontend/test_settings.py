@@ -3,8 +3,8 @@ import json
 import pytest
 
 from nfisam_ros.errors import InputError
+from nfisam_ros.io.parameter_files import read_parameter_file
 from nfisam_ros.settings import Settings
-from nfisam_ros.settings.files import read_parameter_file
 from nfisam_ros.settings.frontend import RangeSettings
 
 

@@ -18,8 +18,8 @@ from nfisam_ros.io.bag_types import BEACON_RANGE_FIELDS
 from nfisam_ros.io.bags import read_bag, write_bag
 from nfisam_ros.io.inputs import read_input
 from nfisam_ros.io.logs import Log
+from nfisam_ros.io.parameter_files import read_parameter_file
 from nfisam_ros.settings import Settings
-from nfisam_ros.settings.files import read_parameter_file
 from nfisam_ros.settings.input import BEACON_RANGE
 
 ROOT = Path(__file__).parents[2]

@@ -5,9 +5,9 @@ import json
 import yaml
 from ros_support import ROOT
 
+from nfisam_ros.io.parameter_files import read_parameter_file
 from nfisam_ros.ros.parameters import NODE_DEFAULTS
 from nfisam_ros.settings import Settings
-from nfisam_ros.settings.files import read_parameter_file
 
 REFERENCE = (ROOT / "docs" / "ros.md").read_text()
 

@@ -7,7 +7,7 @@ import pytest
 from solver_support import uncompiled
 
 from nfisam_ros import Beacon, Mixture, NullHypothesis, Pose, Prior, Range, RelativePose, RelativePosition, Scalar
-from nfisam_ros.inference.kernels import jit
+from nfisam_ros.inference.kernels import compilation, jit
 from nfisam_ros.inference.kernels.rows import FIRST_ROW
 from nfisam_ros.inference.smc.density import Density
 from nfisam_ros.inference.state.chart import FRAME, WORLD, Chart
@@ -109,7 +109,7 @@ def test_charts_invert_and_carry_gradients_and_volume(name, particles):
 
 
 def test_background_compilation_hands_over_to_the_compiled_kernels():
-    thread = jit.compile_in_background()
+    thread = compilation.compile_in_background()
     assert jit.use_numpy.is_set()
     thread.join()
     assert not jit.use_numpy.is_set()

@@ -5,8 +5,6 @@ A kernel loops `for n in lanes(count)` over its particles. Compiled, that is a S
 """
 
 import math
-import subprocess
-import sys
 import threading
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -19,7 +17,7 @@ from numba.extending import intrinsic, overload, register_jitable
 # Reassociation is left out: it would undo the range reductions below.
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract", "arcp", "nsz", "afn"}, "error_model": "numpy"}
 _INLINED: Any = {**_OPTIONS, "forceinline": True}
-_KERNELS: list["Kernel"] = []
+KERNELS: list["Kernel"] = []
 use_numpy = threading.Event()
 """While set, kernels run uncompiled, and flows in PyTorch."""
 
@@ -28,7 +26,7 @@ class Kernel:
     def __init__(self, function: Callable[..., None], signature: str) -> None:
         self.function, self.signature = function, signature
         self.compiled: Callable[..., None] | None = None
-        _KERNELS.append(self)
+        KERNELS.append(self)
 
     def compile(self) -> Callable[..., None]:
         if self.compiled is None:
@@ -44,29 +42,6 @@ class Kernel:
 
 def kernel(signature: str) -> Callable[[Callable[..., None]], Kernel]:
     return lambda function: Kernel(function, f"void({signature})")
-
-
-def compile_kernels() -> None:
-    """Compile every kernel now, or load it from the cache."""
-    from nfisam_ros.inference.kernels import chart_kernels, factor_kernels, flow_kernels  # noqa: F401
-
-    for each in _KERNELS:
-        each.compile()
-
-
-def compile_in_background() -> threading.Thread:
-    """Run on NumPy until another process has filled the cache: compiling here would hold the GIL."""
-
-    def fill_cache() -> None:
-        program = f"import sys; sys.path[:] = {sys.path!r}; import {__name__} as jit; jit.compile_kernels()"
-        subprocess.run([sys.executable, "-c", program], capture_output=True, check=False)
-        compile_kernels()
-        use_numpy.clear()
-
-    use_numpy.set()
-    thread = threading.Thread(target=fill_cache, name="compile kernels", daemon=True)
-    thread.start()
-    return thread
 
 
 _intrinsic: Any = intrinsic

@@ -1,0 +1,33 @@
+"""YAML as settings are written in it, with errors fit to show."""
+
+from typing import Any
+
+import yaml
+
+from nfisam_ros.errors import InputError
+
+_MOST_CHARACTERS = 200_000
+
+
+class _TextLoader(yaml.BaseLoader):
+    """Scalars stay text, so an id such as 007 survives and each setting reads its own type."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode) and key.value in seen:
+                raise yaml.MarkedYAMLError(problem=f"{key.value} is given twice", problem_mark=key.start_mark)
+            seen.add(str(key.value))
+        return super().construct_mapping(node, deep)
+
+
+def parse_yaml(text: str, source: str) -> Any:
+    if len(text) > _MOST_CHARACTERS:
+        raise InputError(f"{source} is longer than the {_MOST_CHARACTERS} characters that parameters may take")
+    try:
+        return yaml.load(text, _TextLoader)
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise InputError(f"{source}{line}: {error.problem}") from None
+    except (yaml.YAMLError, RecursionError) as error:
+        raise InputError(f"{source} is not YAML: {str(error).splitlines()[0]}") from None
