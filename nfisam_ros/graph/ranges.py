@@ -131,6 +131,12 @@ class Range(Factor):
             position = position - se2.rotate(yaw, self.sensor_offset)
         return np.column_stack([position, yaw])
 
+    def log_ring_mass(self, values: Samples) -> Array:
+        """The log of the likelihood's integral over the place of its one target, at the typical calibration."""
+        _, cdf, log_unit = self._slant_masses(float(self.corrected(values).mean()))
+        scale = 1.0 if self.scale is None else values[self.scale][:, 0]
+        return np.asarray(np.log(cdf[-1] * np.abs(scale)) + log_unit)
+
     def simulate(self, values: Samples, rng: Generator) -> Array:
         excess = self.excess(values)
         count = excess.shape[1]
@@ -142,14 +148,19 @@ class Range(Factor):
         weight, sigma, bias = self.noise.T.reshape(3, -1, *[1] * excess.ndim)
         return np.asarray(log_of_weights(weight / sigma) - LOG_SQRT_TWO_PI - 0.5 * ((excess - bias) / sigma) ** 2)
 
-    def _ring_radii(self, values: Samples, count: int, rng: Generator) -> Array:
-        """Invert the CDF of the slant distance, whose density carries the polar Jacobian."""
-        corrected, height = self.corrected(values), abs(self.heights[0])
-        typical = float(corrected.mean())
+    def _slant_masses(self, typical: float) -> tuple[Array, Array, float]:
+        """Slant distances, the likelihood's integral up to each with the polar Jacobian, and the log of its unit."""
+        height = abs(self.heights[0])
         spans = [max(typical - bias, height) + sigma * np.linspace(-6, 6, 600) for _, sigma, bias in self.noise]
         slant = np.unique(np.maximum(np.concatenate(spans), height))
         log_density = np.logaddexp.reduce(self._log_noise(typical - slant))
         density = slant * np.exp(log_density - log_density.max())
         cdf = np.append(0.0, np.cumsum((density[1:] + density[:-1]) * np.diff(slant)))
+        return slant, cdf, float(log_density.max() + np.log(np.pi))
+
+    def _ring_radii(self, values: Samples, count: int, rng: Generator) -> Array:
+        corrected, height = self.corrected(values), abs(self.heights[0])
+        typical = float(corrected.mean())
+        slant, cdf, _ = self._slant_masses(typical)
         drawn = np.interp(rng.uniform(0, cdf[-1], count), cdf, slant) + corrected - typical
         return np.sqrt(np.abs(drawn**2 - height**2))

@@ -17,9 +17,9 @@ class ConditionalDensity(Protocol):
     def log_density(self, values: Samples) -> Array: ...
 
 
-@dataclass(eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Clique:
-    """Never changed once made, but for the fixed lag, which cuts off old children."""
+    """Never changed once made, so that posteriors can share it."""
 
     frontals: tuple[Variable, ...]
     separator: tuple[Variable, ...]
@@ -30,8 +30,8 @@ class Clique:
     """Their product is p(frontals | separator). Each is given the separator and the ones before it."""
     message: Factor | None
     """None if it shares nothing with the rest of the tree."""
-    superseded: bool = False
-    """Its frontal is a beacon as it was before a restart, which only the cliques below still refer to."""
+    is_provisional: bool = False
+    """It only keeps the root small, and is taken apart when more poses leave."""
 
     def sample(self, given: Samples, count: int, rng: Generator | None) -> dict[Variable, Array]:
         """The separator's values with those of the frontals."""
@@ -64,8 +64,7 @@ def descend(
         if wanted(clique):
             values = clique.sample(above, count, rng)
             stack += [(child, values) for child in clique.children]
-            if not clique.superseded:
-                yield {variable: values[variable] for variable in clique.frontals}
+            yield {variable: values[variable] for variable in clique.frontals}
 
 
 def paths_to(cliques: Iterable[Clique], variables: Collection[Variable]) -> list[Clique]:
@@ -77,7 +76,7 @@ def paths_to(cliques: Iterable[Clique], variables: Collection[Variable]) -> list
             break
         visited.append(clique)
         parent_of |= dict.fromkeys(clique.children, clique)
-        if not clique.superseded and not missing.isdisjoint(clique.frontals):
+        if not missing.isdisjoint(clique.frontals):
             missing.difference_update(clique.frontals)
             step: Clique | None = clique
             while step is not None and step not in chosen:

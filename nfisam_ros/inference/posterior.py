@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import softmax
@@ -11,11 +11,13 @@ from nfisam_ros.errors import InputError
 from nfisam_ros.graph.factors import Mixture
 from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.tree import Clique, descend, paths_to, walk
-from nfisam_ros.graph.variables import Array, Beacon, Samples, Variable
+from nfisam_ros.graph.variables import Array, Beacon, Pose, Samples, Variable
 from nfisam_ros.inference.kernels.threads import single_threaded
 from nfisam_ros.inference.modes import Mode, find_modes
 from nfisam_ros.inference.smc.sampler import pooled, rejuvenate
 from nfisam_ros.inference.state.beacons import classify_beacons
+from nfisam_ros.inference.state.leaves import is_beacon_leaf
+from nfisam_ros.inference.state.recent import RecentSamples
 from nfisam_ros.inference.state.root import Root
 from nfisam_ros.inference.update.recovery import Event
 
@@ -27,7 +29,10 @@ class Posterior:
     root: Root
     root_clique: Callable[[], Clique]
     """Gives the root as flows. For particles that takes training, so it waits until `log_density` asks."""
-    root_is_flow: bool = False
+    root_is_flow: bool
+    particle_count: int
+    seed: tuple[int, ...]
+    """Of `recent`."""
     events: tuple[Event, ...] = ()
     """What this update could not explain, and what it did about it."""
     range_fit: float = 1.0
@@ -36,13 +41,16 @@ class Posterior:
 
     @cached_property
     def recent(self) -> Samples:
-        """Joint samples of the root: all beacons and scalars, and the recent poses. They cost nothing."""
-        return self.root.particles.export()
+        """Joint samples of all beacons and scalars, and of the recent poses. Each is drawn when it is first read."""
+        root, count, seed = self.root, self.particle_count, self.seed
+        # This must not refer to the posterior, or only the garbage collector could free the samples.
+        draw = partial(_draw, self.root_clique, count, seed) if root.is_gaussian else root.particles.export
+        return RecentSamples(root, draw, count, seed)
 
     @property
     def variables(self) -> list[Variable]:
         """Oldest first."""
-        below = (v for clique in walk(self.root.children) if not clique.superseded for v in clique.frontals)
+        below = (v for clique in walk(self.root.children) for v in clique.frontals if isinstance(v, Pose))
         return self.root.in_order([*self.recent, *below])
 
     @single_threaded
@@ -52,7 +60,7 @@ class Posterior:
             raise InputError(f"the number of samples must be positive, not {count}")
         rng = np.random.default_rng(seed)
         names = self.variables if variables is None else self._named(variables)
-        needed = set(paths_to(self.root.children, [name for name in names if name not in self.recent]))
+        needed = set(paths_to(self.root.children, [name for name in names if name not in self.root.particles]))
         samples = self._sample_root(count, rng)
         for frontals in descend(self.root.children, dict(samples), count, rng, needed.__contains__):
             samples |= frontals
@@ -67,7 +75,7 @@ class Posterior:
         variables, cliques = self.variables, [self._root_flows, *walk(self.root.children)]
         if absent := [variable for variable in variables if variable not in samples]:
             raise InputError(f"the joint density needs every variable, and {absent[0]} is missing")
-        if any(clique.superseded for clique in cliques):
+        if any(frontal not in samples for clique in cliques for frontal in clique.frontals):
             raise InputError("there is no joint density across the restart of a beacon")
         values = {variable: np.atleast_2d(np.asarray(samples[variable], float)) for variable in variables}
         return np.asarray(sum(part.log_density(values) for clique in cliques for part in clique.conditionals))
@@ -94,7 +102,12 @@ class Posterior:
 
     @cached_property
     def _resolved(self) -> set[Beacon]:
-        return classify_beacons(self.root)[0]
+        root = self.root
+        leaves = (part for clique in walk(root.children) if is_beacon_leaf(clique) for part in clique.conditionals)
+        unresolved = {leaf.beacon for leaf in leaves if not leaf.is_resolved}
+        if not root.is_gaussian:
+            unresolved |= set(root.beacons) - classify_beacons(root)[0]
+        return {variable for variable in root.mapped.values() if isinstance(variable, Beacon)} - unresolved
 
     @cached_property
     def _root_flows(self) -> Clique:
@@ -120,3 +133,7 @@ class Posterior:
             rejuvenate(root, rng)
             samples = pooled(root, count, rng)
         return samples.pick(rng.permutation(samples.count)[:count]).export()
+
+
+def _draw(root_clique: Callable[[], Clique], count: int, seed: tuple[int, ...]) -> dict[Variable, Array]:
+    return root_clique().sample({}, count, np.random.Generator(np.random.SFC64([*seed, 0])))

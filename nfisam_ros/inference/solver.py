@@ -14,20 +14,24 @@ from nfisam_ros.flows.warps import MarginalWarp, PlaneWarp
 from nfisam_ros.graph.factors import Factor, require_kind
 from nfisam_ros.graph.ranges import NullHypothesis
 from nfisam_ros.graph.tree import Clique, walk
-from nfisam_ros.graph.variables import Array, Beacon, Variable
+from nfisam_ros.graph.variables import Array, Beacon, Pose, Variable
 from nfisam_ros.inference import MAX_BEACONS
+from nfisam_ros.inference.elimination.lag import within_lag
+from nfisam_ros.inference.elimination.linear_clique import root_as_gaussian
 from nfisam_ros.inference.elimination.trained_clique import trained_clique
 from nfisam_ros.inference.kernels.threads import single_threaded
 from nfisam_ros.inference.posterior import Posterior
 from nfisam_ros.inference.smc.sampler import evened
 from nfisam_ros.inference.state.chart import Chart
+from nfisam_ros.inference.state.leaves import BeaconMixture, Ring
 from nfisam_ros.inference.state.messages import Conditional
 from nfisam_ros.inference.state.particles import Particles
 from nfisam_ros.inference.state.root import Root
 from nfisam_ros.inference.state.serialization import decode, encode
+from nfisam_ros.inference.update.default_update import DefaultUpdate
+from nfisam_ros.inference.update.handover import as_particles
 from nfisam_ros.inference.update.paper_update import PaperUpdate
-from nfisam_ros.inference.update.particle_update import ParticleUpdate
-from nfisam_ros.inference.update.recovery import Event, Misfits
+from nfisam_ros.inference.update.recovery import Misfits
 from nfisam_ros.settings import Settings
 
 _REMEMBERED_NAMES = 5000
@@ -37,6 +41,8 @@ _REMEMBERED_NAMES = 5000
 @dataclass
 class SolverState:
     root: Root
+    particle_count: int
+    """The root has so many whenever it is not Gaussian."""
     misfits: Misfits = field(default_factory=Misfits)
     waiting: list[Factor] = field(default_factory=list)
     root_clique: Clique | None = None
@@ -47,7 +53,7 @@ class SolverState:
 # Checkpoints hold these classes' names and fields, and the factors'. Changing any of them needs a migration.
 _SAVED_CLASSES: list[type] = [
     *(SolverState, Root, Misfits, Particles, Clique, Conditional, Chart),
-    *(TriangularFlow, PlaneWarp, MarginalWarp, NullHypothesis),
+    *(TriangularFlow, PlaneWarp, MarginalWarp, NullHypothesis, Ring, BeaconMixture),
 ]
 
 
@@ -55,7 +61,7 @@ class Solver:
     def __init__(self, settings: Settings | None = None) -> None:
         self.settings = settings or Settings()
         self.device = resolve_device(self.settings.device)
-        self._state = SolverState(Root.empty(self.settings.solver.particles))
+        self._state = SolverState(Root.empty(self.settings.solver.particles), self.settings.solver.particles)
         self.posterior = self._snapshot()
 
     @single_threaded
@@ -66,23 +72,22 @@ class Solver:
         """
         began, factors = time.perf_counter(), list(factors)
         self._check(factors)
-        self._forget_old_cliques()
-        old, serials = self._state, self._state.root.serials
-        new = replace(old, root=old.root.copy(), misfits=replace(old.misfits), updates=old.updates + 1)
-        trainer, known = self._trainer(new.updates), len(serials)
-        try:
-            # Rejected proposals may overflow on their way.
-            with np.errstate(all="ignore"):
-                events = self._run(new, [*old.waiting, *factors], trainer)
-            if not np.isfinite(new.root.particles.array).all():
+        state = replace(self._state, root=self._within_lag(), updates=self._state.updates + 1)
+        trainer = self._trainer(state.updates)
+        update = self._begin(state, trainer)
+        # Rejected proposals may overflow on their way.
+        with state.root.undoing_births_on_error(), np.errstate(all="ignore"):
+            waiting = update.run([*state.waiting, *factors])
+            if not np.isfinite(update.root.particles.array).all():
                 raise FloatingPointError("the update gave samples that are not finite")
-        except BaseException:
-            while len(serials) > known:
-                serials.popitem()
-            raise
-        self._state = new
+        if isinstance(update, PaperUpdate):
+            self._state = replace(
+                state, root=update.root, waiting=waiting, root_clique=update.root_clique or state.root_clique
+            )
+        else:
+            self._state = replace(state, root=update.root, waiting=waiting, root_clique=None, misfits=update.misfits)
         seconds = {"sampling": time.perf_counter() - began - trainer.seconds, "training": trainer.seconds}
-        self.posterior = replace(self._snapshot(), events=tuple(events), seconds=seconds)
+        self.posterior = replace(self._snapshot(), events=tuple(update.events), seconds=seconds)
         return self.posterior
 
     @property
@@ -107,15 +112,13 @@ class Solver:
         solver.posterior = solver._snapshot()
         return solver
 
-    def _run(self, state: SolverState, factors: list[Factor], trainer: Trainer) -> list[Event]:
-        if self.settings.preset == "paper":
-            paper = PaperUpdate(state.root, trainer)
-            state.waiting, state.root_clique = paper.run(factors), paper.root_clique or state.root_clique
-            return paper.events
-        state.root_clique = None
-        update = ParticleUpdate(state.root, state.misfits, self.settings.solver, trainer)
-        state.waiting = update.run(factors)
-        return update.events
+    def _begin(self, state: SolverState, trainer: Trainer) -> DefaultUpdate | PaperUpdate:
+        root, settings = state.root, replace(self.settings.solver, particles=state.particle_count)
+        if self.settings.preset == "default":
+            return DefaultUpdate(root, state.misfits, settings, trainer)
+        return PaperUpdate(
+            as_particles(root, settings.particles, trainer.rng) if root.is_gaussian else root.copy(), trainer
+        )
 
     def _trainer(self, updates: int) -> Trainer:
         """Each update has a stream of its own, so a run resumed from its state goes on as it would have."""
@@ -127,48 +130,41 @@ class Solver:
         trainer = self._trainer(state.updates)
         root = evened(state.root, trainer.rng)
         as_flows = partial(_root_as_flows, root, state.root_clique, trainer)
-        return Posterior(root, as_flows, state.root_clique is not None, range_fit=state.misfits.explained_share)
+        is_flow, seed = root.is_gaussian or state.root_clique is not None, (self.settings.seed, state.updates)
+        return Posterior(root, as_flows, is_flow, state.particle_count, seed, range_fit=state.misfits.explained_share)
 
     def _check(self, factors: list[Factor]) -> None:
         state = self._state
-        kinds = {variable: type(variable) for variable in state.root.particles}
+        kinds = {variable: type(variable) for variable in state.root.mapped.values()}
         for factor in [*state.waiting, *factors]:
             if not isinstance(factor, Factor):
                 raise InputError(f"expected a Factor, but got {factor!r}")
             if not isinstance(factor, Hashable):
                 raise InputError(f"{type(factor).__name__} must be hashable: declare it with @dataclass(eq=False)")
             for variable in factor.variables:
-                require_kind(variable, kinds.get(variable, Variable))
+                require_kind(variable, kinds.get(variable, Pose if variable in state.root.serials else Variable))
                 kinds[variable] = type(variable)
         if (beacons := sum(kind is Beacon for kind in kinds.values())) > MAX_BEACONS:
             raise InputError(f"{beacons} beacons are more than the {MAX_BEACONS} that the solver takes")
 
-    def _forget_old_cliques(self) -> None:
-        """Their messages stay in their parents, so the posterior of what remains is unchanged."""
+    def _within_lag(self) -> Root:
+        """The root without the poses beyond the lag. Nothing that an earlier posterior holds is changed."""
         root, lag = self._state.root, self.settings.solver.lag_poses
         if not lag or not root.poses:
-            return
+            return root
         horizon = root.serials[root.poses[-1]] - lag
-
-        def within_lag(cliques: Iterable[Clique]) -> list[Clique]:
-            return [c for c in cliques if _newest_serial(c, root.serials) > horizon]
-
-        root.children = within_lag(root.children)
-        for clique in walk(root.children):
-            clique.children = tuple(within_lag(clique.children))
-        if len(root.serials) > len(root.particles) + lag + 2 * _REMEMBERED_NAMES:
-            alive = set(self.posterior.variables)
-            remembered = {v: at for v, at in root.serials.items() if v in alive or at > horizon - _REMEMBERED_NAMES}
-            self._state.root = replace(root, serials=remembered)
-
-
-def _newest_serial(clique: Clique, serials: Mapping[Variable, int]) -> int:
-    return max(serials.get(v, 0) for v in (clique.separator if clique.superseded else clique.frontals))
+        root = replace(root, children=within_lag(root.children, root.serials, horizon, root.mapped))
+        if len(root.serials) > len(root.mapped) + lag + 2 * _REMEMBERED_NAMES:
+            alive = {*root.particles, *(variable for clique in walk(root.children) for variable in clique.frontals)}
+            root.serials = {v: at for v, at in root.serials.items() if v in alive or at > horizon - _REMEMBERED_NAMES}
+        return root
 
 
 def _root_as_flows(root: Root, clique: Clique | None, trainer: Trainer) -> Clique:
     if clique is not None:
         return clique
+    if root.is_gaussian:
+        return root_as_gaussian(root)
     root = root.copy()
     with np.errstate(all="ignore"):
         return trained_clique(root, [*root.poses, *(v for v in root.particles if v not in root.poses)], trainer, False)

@@ -8,6 +8,7 @@ import numpy as np
 from nfisam_ros.graph.tree import Clique, descend
 from nfisam_ros.graph.variables import Array, Pose, Samples, Scalar, Variable
 from nfisam_ros.inference.posterior import Posterior
+from nfisam_ros.inference.state.leaves import is_beacon_leaf
 from nfisam_ros.inference.state.particles import direction
 
 
@@ -20,14 +21,20 @@ class Trajectory:
 
     def refresh(self, posterior: Posterior, rows: Array | None = None, budget: int | None = 40) -> None:
         """Update the root's poses, any new ones, and `budget` older cliques. `rows` pick a mode of the root."""
-        children, centre = posterior.root.children, _centre(posterior, slice(None) if rows is None else rows)
+        root = posterior.root
+        children = root.children
+        centre = (
+            root.particles.export() if root.is_gaussian else _centre(posterior, slice(None) if rows is None else rows)
+        )
 
         def is_new(clique: Clique) -> bool:
-            return clique.superseded or any(variable not in self.poses for variable in clique.frontals)
+            """A subtree's newest pose is in its separator, unless its robot has stopped."""
+            poses = (variable for variable in (*clique.separator, *clique.frontals) if isinstance(variable, Pose))
+            return not is_beacon_leaf(clique) and any(pose not in self.poses for pose in poses)
 
         continued = [] if budget is None else list(islice(self._sweep, budget))
         if budget is None or len(continued) < budget:
-            self._sweep = descend(children, centre, 1, None)
+            self._sweep = descend(children, centre, 1, None, lambda clique: not is_beacon_leaf(clique))
             continued += islice(self._sweep, None if budget is None else budget - len(continued))
         for values in [*continued, *descend(children, centre, 1, None, is_new), centre]:
             self.poses |= {pose: value[0] for pose, value in values.items() if isinstance(pose, Pose)}

@@ -91,7 +91,7 @@ def _retry_flow(root: Root, settled: set[Beacon], trainer: Trainer) -> bool:
             and child.message.may_retry
             and all(variable in settled for variable in child.separator if isinstance(variable, Beacon))
         ):
-            root.reopen(child, trainer.rng)
+            root.reopen([child], trainer.rng)
             for _ in range(3):
                 rejuvenate(root, trainer.rng)
             return True

@@ -66,6 +66,12 @@ class Chart:
         """The row that holds the distance between the base's beacons. It is the chart's only Jacobian."""
         return self.rows[self.base[1]] + 1 if len(self.base) == 2 else None
 
+    @property
+    def frame_rows(self) -> Array:
+        """The rows that say where the frame lies in the world. The others give the shape of the variables."""
+        rows = [self.rows[variable] + axis for variable in self.base for axis in range(variable.dim)]
+        return np.array(rows[: Pose.dim], int)
+
     @cached_property
     def _tables(self) -> tuple[Array, Array, Array]:
         nodes = [
@@ -91,6 +97,22 @@ class Chart:
     def log_volume(self, local: Array) -> Array | float:
         """log |d world / d local|."""
         return 0.0 if self.baseline_row is None else np.log(np.abs(local[self.baseline_row]))
+
+    def linearise(self, world: Array) -> tuple[Array, Array]:
+        """One point's coordinates in the chart, and d local / d world there. Only `world` has the leading rows."""
+        local, copies, identity = self._at_point(world)
+        return local, self.gradient_to_world(copies, identity)[FIRST_ROW:].T
+
+    def linearise_inverse(self, world: Array) -> tuple[Array, Array]:
+        """The same, with d world / d local."""
+        local, copies, identity = self._at_point(world)
+        return local, self.gradient_to_local(copies, identity).T
+
+    def _at_point(self, world: Array) -> tuple[Array, Array, Array]:
+        """A Jacobian is the gradients of all coordinates, so each coordinate gets a copy of the point."""
+        column, size = world[:, None].copy(), len(world) - FIRST_ROW
+        local = self.to_local(column)[FIRST_ROW:, 0]
+        return local, column.repeat(size, 1), np.eye(len(world), size, -FIRST_ROW)
 
     def gradient_to_local(self, world: Array, gradient: Array) -> Array:
         """Overwrites `gradient`. `world` has been through this chart, so that it holds the frame."""

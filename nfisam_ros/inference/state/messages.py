@@ -36,9 +36,13 @@ class Message(Factor):
         world = Particles.of(values, len(values[self.variables[0]]), self.variables).array
         return self.evaluate(self.chart.to_local(world)[FIRST_ROW:], False)[0]
 
+    def own_rows(self, rows: dict[Variable, int]) -> Array:
+        """Where its coordinates lie among those rows."""
+        return np.array([rows[variable] + axis for variable in self.variables for axis in range(variable.dim)])
+
     def term(self, rows: dict[Variable, int]) -> Callable[[Array, Array, Array, Array], None]:
         """This message as a term of a `Density` over those rows."""
-        own = np.array([rows[variable] + axis for variable in self.variables for axis in range(variable.dim)])
+        own = self.own_rows(rows)
         gathered = np.append(np.arange(FIRST_ROW), own)
 
         def add(world: Array, gradient: Array, weight: Array, total: Array) -> None:

@@ -1,15 +1,16 @@
-"""The root clique, held as particles."""
+"""The root clique, held as particles or as the mode of a Gaussian."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from nfisam_ros.graph.factors import Factor
+from nfisam_ros.graph.factors import Factor, Prior
 from nfisam_ros.graph.ranges import Range
-from nfisam_ros.graph.tree import Clique
-from nfisam_ros.graph.variables import Array, Beacon, Pose, Variable
+from nfisam_ros.graph.tree import Clique, paths_to
+from nfisam_ros.graph.variables import Array, Beacon, Pose, Scalar, Variable
 from nfisam_ros.inference.state.particles import Particles
 
 
@@ -17,6 +18,7 @@ from nfisam_ros.inference.state.particles import Particles
 class Root:
     """The weighted particles follow the product of `factors`, which include the children's messages.
 
+    A Gaussian root has one particle, which is the mode of that product.
     Arrays are replaced and never written to, so a copy is cheap and a posterior can share them.
     """
 
@@ -32,6 +34,8 @@ class Root:
     adrift: frozenset[Pose] = frozenset()
     """Poses that began with no odometry to place them."""
     step_size: float = 0.4
+    mapped: dict[str, Variable] = field(default_factory=dict)
+    """Every beacon and scalar by its name, wherever in the tree it is."""
 
     @classmethod
     def empty(cls, count: int) -> "Root":
@@ -39,6 +43,10 @@ class Root:
 
     def copy(self) -> "Root":
         return replace(self, factors=list(self.factors), children=list(self.children))
+
+    @property
+    def is_gaussian(self) -> bool:
+        return self.particles.count == 1
 
     @property
     def poses(self) -> list[Pose]:
@@ -60,25 +68,69 @@ class Root:
         """Those of the factors' variables that have left for a clique."""
         return {v for factor in factors for v in factor.variables if v in self.serials and v not in self.particles}
 
+    def register(self, variable: Variable) -> None:
+        """Give a variable its place in time, unless it has one."""
+        self.serials.setdefault(variable, next(reversed(self.serials.values()), 0) + 1)
+        if not isinstance(variable, Pose) and variable not in self.mapped:
+            self.mapped = {**self.mapped, variable: variable}
+
+    @contextmanager
+    def undoing_births_on_error(self) -> Iterator[None]:
+        """Copies share `serials`, so an update that is given up must take its variables out again."""
+        serials, known = self.serials, len(self.serials)
+        try:
+            yield
+        except BaseException:
+            while len(serials) > known:
+                serials.popitem()
+            raise
+
+    def add(self, variable: Variable, values: Array, *factors: Factor) -> None:
+        self.register(variable)
+        self.particles = self.particles.plus(variable, values)
+        self.factors += factors
+
+    def note_prior(self, prior: Prior) -> None:
+        if not isinstance(prior.variable, Scalar) and all(isinstance(v, Scalar) for v in self.with_prior):
+            self.pivot = prior.mean[:2].copy()
+        self.with_prior |= {prior.variable}
+
     def remove(self, variables: Collection[Variable], factors: Collection[Factor]) -> None:
         gone, dropped = set(variables), set(factors)
-        self.particles = self.particles.only([variable for variable in self.particles if variable not in gone])
+        if any(variable in self.particles for variable in gone):
+            self.particles = self.particles.only([variable for variable in self.particles if variable not in gone])
         self.factors = [factor for factor in self.factors if factor not in dropped]
         self.adrift = frozenset(pose for pose in self.adrift if pose not in gone)
 
-    def attach(self, clique: Clique) -> None:
-        """Give up a clique's variables and factors, and take its message in their place."""
-        self.remove(clique.frontals, clique.factors)
-        self.children = [child for child in self.children if child not in clique.children] + [clique]
-        if clique.message is not None:
-            self.factors.append(clique.message)
+    def attach(self, *cliques: Clique) -> None:
+        """Give up the cliques' variables and factors, and take their messages instead. Children come first."""
+        adopted = {child for clique in cliques for child in clique.children}
+        self.children = [child for child in (*self.children, *cliques) if child not in adopted]
+        self.factors += [clique.message for clique in cliques if clique.message is not None]
+        self.remove(
+            [v for clique in cliques for v in clique.frontals], [f for clique in cliques for f in clique.factors]
+        )
 
-    def reopen(self, clique: Clique, rng: np.random.Generator) -> None:
-        """Undo `attach`: each particle draws the child's variables from its flows."""
-        count = self.particles.count
-        self.particles = Particles.of({**self.particles, **clique.sample(self.particles, count, rng)}, count)
-        self.children = [child for child in self.children if child is not clique] + list(clique.children)
-        self.factors = [*clique.factors, *(factor for factor in self.factors if factor is not clique.message)]
+    def detach(self, child: Clique) -> None:
+        """Drop a child and its message."""
+        self.children = [other for other in self.children if other is not child]
+        self.factors = [factor for factor in self.factors if factor is not child.message]
+
+    def reopen(self, cliques: Sequence[Clique], rng: np.random.Generator | None) -> None:
+        """Undo `attach`, parents first. Each particle draws from the flows; with no generator it takes their centre."""
+        count, values = self.particles.count, dict(self.particles)
+        for clique in cliques:
+            values |= clique.sample(values, count, rng)
+            self.detach(clique)
+            self.children += clique.children
+            self.factors[:0] = clique.factors
+        self.particles = Particles.of(values, count)
+
+    def bring_back(self, factors: Iterable[Factor], rng: np.random.Generator) -> None:
+        """Reopen the way to the factors' old variables, and then to the poses that heard the open beacons among them."""
+        while path := paths_to(self.children, self.eliminated(factors)):
+            self.reopen(path, rng)
+            factors = [factor for clique in path for factor in clique.factors]
 
 
 def ranges_by_beacon(factors: Iterable[Factor]) -> dict[Variable, list[Range]]:

@@ -8,7 +8,7 @@ from numpy.random import Generator
 from nfisam_ros.errors import InputError
 from nfisam_ros.graph.factors import Factor, Prior, RelativePose, odometry_ends
 from nfisam_ros.graph.ranges import Range
-from nfisam_ros.graph.variables import Array, Beacon, Pose, Scalar, Variable
+from nfisam_ros.graph.variables import Array, Beacon, Pose, Variable
 from nfisam_ros.inference.state.beacons import heading_is_open
 from nfisam_ros.inference.state.root import Root
 from nfisam_ros.inference.update.agenda import starts_ambiguously
@@ -21,9 +21,7 @@ def start_variables(root: Root, factor: Factor, missing: Sequence[Variable], rng
     """Returns whether the factor's variables now all exist, and whether it has still to be weighed in."""
     count = root.particles.count
     if isinstance(factor, Prior):
-        if not isinstance(factor.variable, Scalar) and not any(not isinstance(v, Scalar) for v in root.with_prior):
-            root.pivot = factor.mean[:2].copy()
-        root.with_prior |= {factor.variable}
+        root.note_prior(factor)
     if not missing:
         return True, True
     if isinstance(factor, Range) and starts_ambiguously(factor, missing):
@@ -46,10 +44,7 @@ def _add(root: Root, variable: Variable, factor: Factor, values: Array) -> None:
     if np.shape(values) != (root.particles.count, variable.dim) or not np.isfinite(values).all():
         wanted = f"{root.particles.count} rows of {variable.dim} finite numbers"
         raise InputError(f"{type(factor).__name__}.sample must give {wanted} for {variable}")
-    root.particles = root.particles.plus(variable, values)
-    root.factors.append(factor)
-    newest = root.serials[next(reversed(root.serials))] if root.serials else 0
-    root.serials.setdefault(variable, newest + 1)
+    root.add(variable, values, factor)
 
 
 def _vague_prior(beacon: Variable, factor: Range, root: Root) -> Prior:

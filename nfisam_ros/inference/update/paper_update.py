@@ -7,7 +7,7 @@ import numpy as np
 from nfisam_ros.flows.training import Trainer
 from nfisam_ros.graph import se2
 from nfisam_ros.graph.factors import Factor, Prior
-from nfisam_ros.graph.tree import Clique, eliminate, paths_to
+from nfisam_ros.graph.tree import Clique, eliminate
 from nfisam_ros.graph.variables import Array, Pose, Variable
 from nfisam_ros.inference.elimination.frames import clique_chart
 from nfisam_ros.inference.kernels.rows import FIRST_ROW
@@ -31,8 +31,7 @@ class PaperUpdate:
     def run(self, factors: Sequence[Factor]) -> list[Factor]:
         """Returns the factors that nothing connects to a prior yet."""
         root, rng = self.root, self.trainer.rng
-        for clique in paths_to(root.children, root.eliminated(factors)):
-            root.reopen(clique, rng)
+        root.bring_back(factors, rng)
         agenda = Agenda(factors, root.serials.__contains__)
         for factor, missing in agenda:
             entered, closes = start_variables(root, factor, missing, rng)

@@ -3,11 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-from nfisam_ros.errors import InputError
 from nfisam_ros.flows.training import Trainer
 from nfisam_ros.graph.factors import Factor
 from nfisam_ros.graph.ranges import Range
-from nfisam_ros.graph.tree import paths_to
 from nfisam_ros.graph.variables import Pose, Variable
 from nfisam_ros.inference.elimination.splitting import RECENT_POSES, split, split_is_due
 from nfisam_ros.inference.smc.sampler import evened, is_healthy, rejuvenate, weigh_in
@@ -58,14 +56,10 @@ class ParticleUpdate:
     def _reopen_for(self, factors: Sequence[Factor]) -> None:
         """Bring back the cliques between the root and the old variables that the factors touch."""
         root = self.root
-        if not (old := root.eliminated(factors)):
+        if not root.eliminated(factors):
             return
-        path = paths_to(root.children, old)
-        if any(clique.superseded for clique in path):
-            raise InputError(f"{min(old)} is from before a beacon was restarted, and takes no more factors")
         self._close_loops()
-        for clique in path:
-            root.reopen(clique, self.trainer.rng)
+        root.bring_back(factors, self.trainer.rng)
         rejuvenate(root, self.trainer.rng)
         if len(root.poses) > self.settings.max_root_poses:
             split(root, self.settings, self.trainer, {v for factor in factors for v in factor.variables})
@@ -85,12 +79,7 @@ class ParticleUpdate:
 
     def _screened(self, factor: Factor) -> Factor:
         if isinstance(factor, Range):
-            sigmas = recovery.misfit(factor, self.root)
-            if sigmas > recovery.HOPELESS_SIGMAS and not factor.outliers:
-                message = f"{recovery.name_of(factor)} is {sigmas:.0f} sigmas off and is taken for an outlier"
-                self.events.append(Event("unexplained", message))
-                factor = recovery.softened(factor, self.root)
-            self.misfits.record(factor, sigmas < recovery.EXPLAINED_SIGMAS, not self._repairing)
+            return self.misfits.screen(factor, recovery.misfit(factor, self.root), self.events, not self._repairing)
         return factor
 
     def _repair(self) -> None:

@@ -1,8 +1,7 @@
 """Noticing measurements that no particle explains, and what they say went wrong."""
 
 from collections import Counter
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.random import Generator
@@ -10,17 +9,31 @@ from numpy.random import Generator
 from nfisam_ros.graph import se2
 from nfisam_ros.graph.factors import Factor, RelativePose, odometry_ends
 from nfisam_ros.graph.ranges import NullHypothesis, Range
-from nfisam_ros.graph.variables import Array, Beacon, Variable
+from nfisam_ros.graph.variables import Beacon, Variable
 from nfisam_ros.inference.elimination.regressed_clique import regressed_clique
 from nfisam_ros.inference.state.beacons import classify_beacons
 from nfisam_ros.inference.state.messages import Message
+from nfisam_ros.inference.state.renaming import renamed
 from nfisam_ros.inference.state.root import Root
 
 EXPLAINED_SIGMAS = 3.0
 HOPELESS_SIGMAS = 7.0
+_SOFTENED_WEIGHT, _SOFTENED_SIGMAS = 0.1, 10.0
+"""The null hypothesis of a hopeless range has this weight, and is at least this wide."""
 _REMEMBERED = 100
+"""Ranges: enough for a percentage."""
 _LOST_STREAK = 3
+"""Misses in a row, which outliers seldom give two beacons at once."""
+_LOST_MISSES, _LOST_ODDS = 8, 1.5
+"""A lost robot has at least so many misses since then, and so many for each range that fits."""
 _MOVED_STREAK = 12
+"""Misses in a row: more than a shadow usually gives, and enough to agree on a new place."""
+_MOVED_AGREEMENT = 0.8
+_TRIAL_PLACES = 1000
+_LOST_TURN = 1.5
+"""Radians, as the standard deviation of a lost robot's turn. Any heading is then within reach."""
+_LOST_REACH_QUANTILE = 0.8
+"""Of the misses. Twice that is how far a lost robot may have gone, whatever a few wild ranges say."""
 _DEAD_NATS = 10.0
 """A particle this far below the heaviest will not survive the next resampling."""
 
@@ -41,13 +54,9 @@ def left_out(factor: Factor) -> Event:
     return Event("unexplained", f"{name_of(factor)} contradicts the posterior and is left out")
 
 
-def _living_excess(factor: Range, root: Root) -> Array:
-    return factor.excess(root.particles)[:, root.log_weights > root.log_weights.max() - _DEAD_NATS]
-
-
 def misfit(factor: Range, root: Root) -> float:
-    """In sigmas, for the particle and the target that fit best."""
-    excess = _living_excess(factor, root)
+    """In sigmas, for the living particle and the target that fit best."""
+    excess = factor.excess(root.particles)[:, root.log_weights > root.log_weights.max() - _DEAD_NATS]
     if (closest := np.abs(excess).min() / factor.sigma) < EXPLAINED_SIGMAS:
         return float(closest)
     straddled = (excess.min(1) < 0) & (excess.max(1) > 0)
@@ -57,16 +66,15 @@ def misfit(factor: Range, root: Root) -> float:
     return float((nearest / np.hypot(factor.sigma, 0.3 * excess.std(1) * ~straddled)).min())
 
 
-def softened(factor: Range, root: Root) -> Range:
-    """The same range with a null hypothesis wide enough to explain it."""
-    width = float(np.abs(_living_excess(factor, root)).min())
+def _softened(factor: Range, sigmas: float) -> Range:
+    """The same range with a null hypothesis wide enough to explain a misfit of so many sigmas."""
     return Range(
         factor.observer,
         factor.targets,
         factor.distance,
         factor.sigma,
         weights=factor.weights,
-        outliers=[NullHypothesis(0.1, max(width, 10 * factor.sigma))],
+        outliers=[NullHypothesis(_SOFTENED_WEIGHT, max(sigmas, _SOFTENED_SIGMAS) * factor.sigma)],
         sensor_offset=factor.sensor_offset,
         heights=factor.heights,
         scale=factor.scale,
@@ -81,6 +89,16 @@ class Misfits:
     history: list[tuple[Range, bool]] = field(default_factory=list)
     outcomes: list[bool] = field(default_factory=list)
     """The same on arrival. A repair does not erase these."""
+
+    def screen(self, factor: Range, sigmas: float, events: list[Event], is_new: bool = True) -> Range:
+        """Record a range's misfit. Returns the range to use, which has a null hypothesis if it needs one."""
+        if sigmas > HOPELESS_SIGMAS and not factor.outliers:
+            events.append(
+                Event("unexplained", f"{name_of(factor)} is {sigmas:.0f} sigmas off and is taken for an outlier")
+            )
+            factor = _softened(factor, sigmas)
+        self.record(factor, sigmas < EXPLAINED_SIGMAS, is_new)
+        return factor
 
     def record(self, factor: Range, explained: bool, is_new: bool) -> None:
         self.history = [*self.history[1 - _REMEMBERED :], (factor, explained)]
@@ -116,7 +134,11 @@ class Misfits:
         order = {factor: index for index, (factor, _) in enumerate(self.history)}
         since = self.history[sorted(order[streak[0]] for streak in long)[-2] :]
         counts = Counter(explained for _, explained in since)
-        return [f for f, explained in since if not explained] if counts[False] >= max(8, 1.5 * counts[True]) else []
+        return (
+            [f for f, explained in since if not explained]
+            if counts[False] >= max(_LOST_MISSES, _LOST_ODDS * counts[True])
+            else []
+        )
 
     def moved_beacon(self, root: Root, rng: Generator) -> Beacon | None:
         """A beacon whose ranges have long disagreed with the map, but agree with each other on another place."""
@@ -124,12 +146,13 @@ class Misfits:
             ranges = [factor for factor in streak if factor.observer in root.particles]
             if others or not isinstance(target, Beacon) or target in root.with_prior or len(ranges) < _MOVED_STREAK:
                 continue
-            trial: Any = {
-                **root.particles,
-                target: ranges[-1].sample(target, root.particles, root.particles.count, rng),
-            }
+            if target not in root.particles:  # An open beacon's leaf looks for its place afresh anyway.
+                continue
+            particles = root.particles.only({v for factor in ranges for v in factor.variables if v != target})
+            particles = particles.pick(np.arange(_TRIAL_PLACES) % particles.count)
+            trial = particles.plus(target, np.asarray(ranges[-1].sample(target, particles, _TRIAL_PLACES, rng)))
             agreeing = sum(np.abs(f.excess(trial)[0]) < 2 * EXPLAINED_SIGMAS * f.sigma for f in ranges[-_MOVED_STREAK:])
-            if np.max(agreeing) >= 0.8 * _MOVED_STREAK:
+            if np.max(agreeing) >= _MOVED_AGREEMENT * _MOVED_STREAK:
                 return target
         return None
 
@@ -140,9 +163,12 @@ def release_beacon(root: Root, beacon: Beacon, streak: list[Range]) -> list[Fact
     ambiguous = [factor for factor in own if isinstance(factor, Range) and len(factor.targets) > 1]
     root.remove([], [*streak, *ambiguous])
     if any(isinstance(factor, Message) for factor in root.touching([beacon])):
-        # The cliques below keep the beacon as it was.
+        # The cliques below keep the beacon as it was, under a name that is not on the map.
         clique = regressed_clique(root, [beacon], classify_beacons(root)[1])[0]
-        root.attach(replace(clique, superseded=True))
+        former = Beacon(f"{beacon} before {len(root.serials)}")
+        root.serials[former] = next(reversed(root.serials.values())) + 1
+        root.attach(clique)
+        root.children[-1] = renamed(clique, beacon, former)
     else:
         root.remove([beacon], own)
     return [*(factor for factor in reversed(streak) if factor.observer in root.particles), *ambiguous]
@@ -161,8 +187,8 @@ def release_poses(root: Root, unexplained: list[Range]) -> list[Factor]:
         return []
     link, (older, newer) = links[0]
     motion = se2.between(root.particles[older][0], root.particles[newer][0])
-    reach = 2 * float(np.quantile(misses, 0.8))
-    vague = RelativePose(older, newer, motion, np.diag([reach**2, reach**2, 1.5**2]))
+    reach = 2 * float(np.quantile(misses, _LOST_REACH_QUANTILE))
+    vague = RelativePose(older, newer, motion, np.diag([reach**2, reach**2, _LOST_TURN**2]))
     root.remove(poses, factors)
     placed = {variable for factor in root.factors for variable in factor.variables}
     root.remove([variable for variable in root.particles if variable not in placed], [])

@@ -1,0 +1,180 @@
+"""Eliminating an open beacon before the poses that heard it, by a mixture with a component for each of its places."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from nfisam_ros.graph import se2
+from nfisam_ros.graph.ranges import Range
+from nfisam_ros.graph.tree import Clique
+from nfisam_ros.graph.variables import Array, Beacon, Pose, Variable
+from nfisam_ros.inference.gaussian.beacon_fit import Cavity, Components, fit_components
+from nfisam_ros.inference.gaussian.least_squares import Laplace, cholesky, inverse_of_lower
+from nfisam_ros.inference.gaussian.linearisation import points
+from nfisam_ros.inference.gaussian.noise import RangeNoise
+from nfisam_ros.inference.gaussian.ring_search import Sightings
+from nfisam_ros.inference.kernels.rows import FIRST_ROW, ORIGIN_ROW
+from nfisam_ros.inference.state.chart import FRAME, Chart
+from nfisam_ros.inference.state.leaves import BeaconMixture, Ring
+from nfisam_ros.inference.state.messages import GaussianMessage
+from nfisam_ros.inference.state.root import Root
+
+_MOST_WITNESSES = 80
+"""A fit costs the cube of this, and their poses stay in the root while the beacon is in reach."""
+_NEWEST_WITNESSES, _NEAREST_WITNESSES = 12, 8
+"""The newest ranges place the robot, and the shortest tell the beacon's sides apart."""
+_MOST_KNOTS = 10
+_POSES_A_KNOT = 4
+_EQUAL_NATS = 7.0
+"""In the message, components this close to the heaviest count as much as it does."""
+_STRAY_WEIGHT = 1e-3
+"""A resolved beacon has less than this outside its one mode, as if no particle in a thousand were there."""
+_LEAST_RANGES = 6
+"""With fewer, all of them together could be outliers."""
+_PLENTY_OF_RANGES = 30
+"""With this many, waiting will hardly narrow the beacon further."""
+_FLAT_ARC = 0.1
+"""How far, in range sigmas, a mode's arc may bend within its own width for its ranges to count as linear."""
+
+
+@dataclass(frozen=True, eq=False)
+class LeafFit:
+    clique: Clique
+    settled_at: Array | None
+    """The beacon's place in the world, if it has settled and needs no leaf."""
+    misfits: Mapping[Range, float]
+    """Of each witness, in sigmas, at the place that suits it best."""
+    coupling: float
+    """In nats: how much more the beacon would tell about the path if its place were known."""
+
+
+def witnesses(ranges: Sequence[Range], serials: Mapping[Variable, int]) -> list[Range]:
+    """The ranges that a fit uses, spread over the path. The others wait until the beacon has settled."""
+    if len(ranges) <= _MOST_WITNESSES:
+        return list(ranges)
+    chosen = {*ranges[-_NEWEST_WITNESSES:], *sorted(ranges, key=lambda factor: factor.distance)[:_NEAREST_WITNESSES]}
+    others = sorted((f for f in reversed(ranges) if f not in chosen), key=lambda f: -_roundness(serials[f.observer]))
+    chosen.update(others[: _MOST_WITNESSES - len(chosen)])
+    return [factor for factor in ranges if factor in chosen]
+
+
+def fit_leaf(root: Root, cavity: Laplace, beacon: Beacon, ranges: Sequence[Range]) -> LeafFit:
+    """`cavity` is the root without the beacon's message. The witnesses' poses must be in the root."""
+    used = witnesses(ranges, root.serials)
+    chart, local = _knot_chart(root, used)
+    if len(ranges) == 1:
+        silent = GaussianMessage(chart, local, np.zeros(len(local)), np.zeros((len(local), len(local))))
+        return LeafFit(Clique((beacon,), chart.variables, tuple(ranges), (), (Ring(ranges[0]),), silent), None, {}, 0.0)
+    path, shift, whitening = _cavity_in_frame(root, cavity, chart, used)
+    components, centre = fit_components(path), local + shift
+    slope, precision, coupling = _shared_information(components)
+    message = GaussianMessage(chart, centre, slope @ whitening, whitening.T @ precision @ whitening)
+    mixture = _mixture(beacon, chart, centre, whitening, components)
+    clique = Clique((beacon,), chart.variables, tuple(ranges), (), (mixture,), message)
+    place = None
+    if _has_settled(components, path.sightings):
+        best = components.position[0]
+        place = se2.to_world(root.particles[chart.base[0]][0], np.array([best.real, best.imag]))
+    misfits = np.abs(components.residual).min(0) / np.sqrt(path.sightings.noise.variance[0])
+    return LeafFit(clique, place, dict(zip(used, misfits.tolist(), strict=True)), coupling)
+
+
+def _roundness(serial: int) -> int:
+    """The largest power of two that divides it. Choosing by it spreads poses evenly, and alike for every beacon."""
+    return serial & -serial
+
+
+def _knot_chart(root: Root, ranges: Sequence[Range]) -> tuple[Chart, Array]:
+    """The knots and the ranges' calibration in the frame of the middle knot, and their estimate there."""
+    poses = root.in_order({factor.observer for factor in ranges})
+    inner = sorted(poses[1:-1], key=lambda pose: -_roundness(root.serials[pose]))
+    knots = root.in_order({poses[0], poses[-1], *inner[: min(len(poses) // _POSES_A_KNOT, _MOST_KNOTS - 2)]})
+    frame = knots.pop(len(knots) // 2)
+    others = [*knots, *root.in_order({latent for factor in ranges for latent in factor.variables[2:]})]
+    estimate = root.particles.only([frame, *others])
+    chart = Chart.around(estimate, (frame,), dict.fromkeys(others, FRAME), root.pivot)
+    return chart, chart.to_local(estimate.array)[FIRST_ROW:, 0]
+
+
+def _cavity_in_frame(root: Root, cavity: Laplace, chart: Chart, ranges: Sequence[Range]) -> tuple[Cavity, Array, Array]:
+    """Also returns the cavity's mean less the estimate, in the chart, and the matrix that whitens the chart."""
+    rows, estimate = root.particles.rows, root.particles.array[:, 0]
+    # Every quantity below is linear in the root. Its last column is its shift, and the others are its loadings.
+    spread = np.column_stack([cavity.loadings, cavity.step])
+    own = np.array([rows[variable] + axis for variable in chart.variables for axis in range(variable.dim)])
+    jacobian = chart.linearise(np.concatenate([estimate[:FIRST_ROW], estimate[own]]))[1]
+    # No range depends on where the frame itself lies.
+    knots = jacobian[Pose.dim :] @ spread[own]
+    whitening = inverse_of_lower(cholesky(knots[:, :-1] @ knots[:, :-1].T)) if len(knots) else np.zeros((0, 0))
+    basis = whitening @ knots[:, :-1]
+
+    frame, observers = np.array([rows[chart.base[0]]]), np.array([rows[factor.observer] for factor in ranges])
+    arm = np.array([factor.sensor_offset for factor in ranges]) @ [1, 1j] * np.exp(1j * estimate[observers + 2])
+    apart, back = points(estimate, observers) + arm - points(estimate, frame), np.exp(-1j * estimate[frame + 2])
+    turns = arm[:, None] * spread[observers + 2] - apart[:, None] * spread[frame + 2]
+    sensors = back * (points(spread, observers) - points(spread, frame) + 1j * turns)
+    plane = np.concatenate([sensors.real, sensors.imag])[:, :-1]
+    by_knots = plane @ basis.T
+    between = (plane @ plane.T - by_knots @ by_knots.T).reshape(2, len(ranges), 2, len(ranges))
+
+    scale, offset = np.array([[rows.get(latent, ORIGIN_ROW) for latent in (f.scale, f.offset)] for f in ranges]).T
+    distance, mean = np.array([factor.distance for factor in ranges]), estimate + cavity.step
+    reading_by_knots = (distance[:, None] * cavity.loadings[scale] + cavity.loadings[offset]) @ basis.T
+    sightings = Sightings(
+        sensor=back * apart + sensors[:, -1],
+        reading=np.where(scale == ORIGIN_ROW, 1.0, mean[scale]) * distance + mean[offset],
+        height=np.array([factor.heights[0] for factor in ranges]),
+        noise=RangeNoise.of(ranges),
+        doubt=np.square(plane).sum(1).reshape(2, -1).mean(0) + np.square(reading_by_knots).sum(1),
+    )
+    path = Cavity(sightings, by_knots[: len(ranges)] + 1j * by_knots[len(ranges) :], reading_by_knots, between)
+    return path, np.append(np.zeros(Pose.dim), knots[:, -1]), np.hstack([np.zeros((len(knots), Pose.dim)), whitening])
+
+
+def _shared_information(components: Components) -> tuple[Array, Array, float]:
+    """The slope and precision of the message on the whitened knots, and the nats that it leaves unsaid.
+
+    It matches the moments of the components, weighted nearly alike. The path then leans towards none of them, so
+    two beacons cannot talk each other into a side.
+    """
+    weights = np.exp(np.minimum(components.log_mass - components.log_mass[0] + _EQUAL_NATS, 0.0))
+    weights /= weights.sum()
+    means, covariances = components.mean[:, 2:], components.covariance[:, 2:, 2:]
+    mean = weights @ means
+    variances, axes = np.linalg.eigh(
+        np.tensordot(weights, covariances, 1) + (means - mean).T * weights @ (means - mean)
+    )
+    # Modes that bend the path apart would widen the cavity, which a message cannot do.
+    precisions = np.maximum(1 / variances, 1.0)
+    coupling = 0.5 * (np.log(variances).sum() - components.weights @ np.linalg.slogdet(covariances)[1])
+    return axes @ (precisions * (mean @ axes)), axes * (precisions - 1) @ axes.T, float(coupling)
+
+
+def _mixture(beacon: Beacon, chart: Chart, centre: Array, whitening: Array, components: Components) -> BeaconMixture:
+    precision, knots = components.precision, components.mean[:, 2:, None]
+    covariance = np.linalg.inv(precision[:, :2, :2])
+    gains = -covariance @ precision[:, :2, 2:]
+    marginal = precision[:, 2:, 2:] + precision[:, 2:, :2] @ gains
+    slopes = marginal @ knots
+    return BeaconMixture(
+        beacon,
+        chart,
+        centre,
+        whitening,
+        origins=np.column_stack([components.centre.real, components.centre.imag]),
+        means=components.mean[:, :2] - (gains @ knots)[..., 0],
+        gains=gains,
+        scales=np.linalg.cholesky(covariance),
+        log_weights=components.log_mass + 0.5 * (np.linalg.slogdet(marginal)[1] - (slopes * knots).sum((1, 2))),
+        weight_slopes=slopes[..., 0],
+        weight_curvatures=marginal - np.eye(len(whitening)),
+        is_resolved=bool(not components.is_windowed[0] and components.weights[0] > 1 - _STRAY_WEIGHT),
+    )
+
+
+def _has_settled(components: Components, sightings: Sightings) -> bool:
+    if len(components.mean) > 1 or components.is_windowed[0] or len(sightings.reading) < _LEAST_RANGES:
+        return False
+    bend = components.mean[0, 1] * components.covariance[0, 0, 0] / 2
+    return len(sightings.reading) >= _PLENTY_OF_RANGES or bend < _FLAT_ARC * np.sqrt(sightings.noise.variance[0].min())

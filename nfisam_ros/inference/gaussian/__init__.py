@@ -1,0 +1,1 @@
+"""Least squares on a root that is one estimate, and the search for the places of an open beacon."""

@@ -1,0 +1,65 @@
+"""Joint samples of the root and of all beacons, each drawn when it is first read."""
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
+
+import numpy as np
+
+from nfisam_ros.graph.tree import Clique, walk
+from nfisam_ros.graph.variables import Array, Variable
+from nfisam_ros.inference.kernels.threads import single_threaded
+from nfisam_ros.inference.state.root import Root
+
+
+class RecentSamples(Mapping[Variable, Array]):
+    """Each clique has a random stream of its own, so the samples do not depend on who reads what first."""
+
+    def __init__(
+        self, root: Root, sample_root: Callable[[], dict[Variable, Array]], count: int, seed: tuple[int, ...]
+    ) -> None:
+        self._root, self._sample_root, self._count, self._seed = root, sample_root, count, seed
+        self._below: dict[Variable, Array] = {}
+
+    def __contains__(self, variable: object) -> bool:
+        return variable in self._variables
+
+    def __iter__(self) -> Iterator[Variable]:
+        return iter(self._variables)
+
+    def __len__(self) -> int:
+        return len(self._variables)
+
+    def __getitem__(self, variable: Variable) -> Array:
+        if variable not in self:
+            raise KeyError(variable)
+        if variable in self._root.particles:
+            return self._top[variable]
+        if variable not in self._below:
+            self._draw_down_to(variable)
+        return self._below[variable]
+
+    @cached_property
+    def _variables(self) -> dict[Variable, None]:
+        return dict.fromkeys([*self._root.poses, *self._root.mapped.values()])
+
+    @cached_property
+    @single_threaded
+    def _top(self) -> dict[Variable, Array]:
+        return self._sample_root()
+
+    @cached_property
+    def _home(self) -> dict[Variable, Clique]:
+        return {variable: clique for clique in walk(self._root.children) for variable in clique.frontals}
+
+    @single_threaded
+    def _draw_down_to(self, variable: Variable) -> None:
+        top, pending = self._top, [self._home[variable]]
+        while pending:
+            clique = pending[-1]
+            if absent := next((v for v in clique.separator if v not in top and v not in self._below), None):
+                pending.append(self._home[absent])
+                continue
+            rng = np.random.Generator(np.random.SFC64([*self._seed, self._root.serials[clique.frontals[0]]]))
+            given = {v: top[v] if v in top else self._below[v] for v in clique.separator}
+            self._below |= clique.sample(given, self._count, rng)
+            pending.pop()

@@ -1,0 +1,89 @@
+"""The `default` preset: a Gaussian root while the path allows it, and particles whenever it does not."""
+
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+from nfisam_ros.flows.training import Trainer
+from nfisam_ros.graph.factors import Factor
+from nfisam_ros.graph.variables import Pose, Variable
+from nfisam_ros.inference.elimination.splitting import RECENT_POSES
+from nfisam_ros.inference.gaussian.least_squares import NotGaussian
+from nfisam_ros.inference.smc.sampler import evened
+from nfisam_ros.inference.state.root import Root
+from nfisam_ros.inference.update.agenda import Agenda
+from nfisam_ros.inference.update.gaussian_update import GaussianUpdate
+from nfisam_ros.inference.update.handover import as_gaussian, as_particles
+from nfisam_ros.inference.update.particle_update import ParticleUpdate
+from nfisam_ros.inference.update.recovery import Event, Misfits
+from nfisam_ros.settings.solver import SolverSettings
+
+
+@dataclass
+class DefaultUpdate:
+    """One update. It replaces `root` and `misfits`, and leaves the ones that it was given as they were."""
+
+    root: Root
+    misfits: Misfits
+    settings: SolverSettings
+    trainer: Trainer
+    events: list[Event] = field(default_factory=list)
+
+    def run(self, factors: Sequence[Factor]) -> list[Factor]:
+        """Returns the factors that nothing connects to a prior yet."""
+        waiting: list[Factor] = []
+        for batch in self._batches(factors):
+            waiting = self._advance([*waiting, *batch])
+        return waiting
+
+    def _advance(self, factors: list[Factor]) -> list[Factor]:
+        if self.root.is_gaussian:
+            try:
+                return self._by_least_squares(factors)
+            except NotGaussian as e:
+                if os.environ.get("DBG"):
+                    print("->P", len(self.root.serials), e)
+                self.root = as_particles(self.root, self.settings.particles, self.trainer.rng)
+        waiting = self._by_particles(factors)
+        try:
+            update = as_gaussian(evened(self.root, self.trainer.rng), self.misfits, self.settings)
+            update.eliminate()
+            self.root = update.root
+            if os.environ.get("DBG"):
+                print("->G", len(self.root.serials), update.coupling)
+        except NotGaussian as e:
+            if os.environ.get("DBG", "") > "1":
+                print("  P", len(self.root.serials), e)
+        return waiting
+
+    def _by_least_squares(self, factors: list[Factor]) -> list[Factor]:
+        update = GaussianUpdate(self.root.copy(), replace(self.misfits), self.settings)
+        with self.root.undoing_births_on_error():
+            waiting = update.run(factors)
+        self.root, self.misfits = update.root, update.misfits
+        self.events += update.events
+        return waiting
+
+    def _by_particles(self, factors: list[Factor]) -> list[Factor]:
+        update = ParticleUpdate(self.root.copy(), replace(self.misfits), self.settings, self.trainer)
+        waiting = update.run(factors)
+        self.root, self.misfits = update.root, update.misfits
+        self.events += update.events
+        return waiting
+
+    def _batches(self, factors: Sequence[Factor]) -> Iterator[list[Factor]]:
+        """A large update goes in parts, in the agenda's order, so that the root stays small and may change its kind."""
+        born: set[Variable] = set()
+        agenda = Agenda(factors, lambda variable: variable in born or variable in self.root.serials)
+        batches, poses = [[]], 0
+        for factor, missing in agenda:
+            if any(isinstance(variable, Pose) for variable in missing):
+                if poses == self.settings.clique_poses + RECENT_POSES:
+                    batches.append([])
+                    poses = 0
+                poses += 1
+            batches[-1].append(factor)
+            born.update(missing)
+            agenda.done()
+        batches[-1] += agenda.left.values()
+        yield from batches if len(batches) > 1 else [list(factors)]

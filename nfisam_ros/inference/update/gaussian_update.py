@@ -1,0 +1,202 @@
+"""An update of a root that is one estimate: least squares for the path and the settled beacons, a leaf for the rest."""
+
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from nfisam_ros.graph import se2
+from nfisam_ros.graph.factors import Factor, Prior, RelativePose, RelativePosition
+from nfisam_ros.graph.ranges import Range
+from nfisam_ros.graph.tree import Clique, paths_to
+from nfisam_ros.graph.variables import Array, Beacon, Pose, Variable
+from nfisam_ros.inference.elimination.beacon_leaf import fit_leaf, witnesses
+from nfisam_ros.inference.elimination.dissection import dissect
+from nfisam_ros.inference.elimination.splitting import RECENT_POSES
+from nfisam_ros.inference.gaussian.least_squares import Laplace, NotGaussian, minimise
+from nfisam_ros.inference.gaussian.linearisation import Linearisation, can_linearise
+from nfisam_ros.inference.gaussian.prediction import check_heading, predict
+from nfisam_ros.inference.state.leaves import is_beacon_leaf
+from nfisam_ros.inference.state.root import Root
+from nfisam_ros.inference.update import recovery
+from nfisam_ros.inference.update.agenda import Agenda
+from nfisam_ros.inference.update.recovery import Event, Misfits
+from nfisam_ros.settings.solver import SolverSettings
+
+_REACH_SERIALS = 12
+"""An open beacon that was not heard over so many poses is out of reach."""
+_MOST_WAITING_RANGES = 1000
+"""An open beacon forgets its oldest ranges beyond these, but for its witnesses. Their poses all return as it settles."""
+
+Heard = Mapping[Beacon, Sequence[Range]]
+
+
+@dataclass
+class GaussianUpdate:
+    """One update. It changes the root and the misfits in place, and leaves them unusable if it raises `NotGaussian`."""
+
+    root: Root
+    misfits: Misfits
+    settings: SolverSettings
+    events: list[Event] = field(default_factory=list)
+    cliques: list[Clique] = field(default_factory=list)
+    """Those that it made."""
+    coupling: float = 0.0
+    """The largest of the leaves that it fitted."""
+
+    def run(self, factors: Sequence[Factor]) -> list[Factor]:
+        """Returns the factors that nothing connects to a prior yet."""
+        closing, heard, waiting = self._extend(factors)
+        self._close_loops(closing)
+        for fresh, misfit in self.fit_open_beacons(heard).items():
+            self.misfits.record(fresh, misfit < recovery.EXPLAINED_SIGMAS, True)
+        if self.misfits.lost_since() or self.misfits.moved_beacon(self.root, np.random.default_rng(0)):
+            raise NotGaussian("the ranges have stopped fitting")
+        self.eliminate()
+        return waiting
+
+    def fit_open_beacons(self, heard: Heard) -> dict[Range, float]:
+        """Give the open beacons these further ranges. Each gets a new leaf or settles. Returns the ranges' misfits."""
+        root, misfits = self.root, {}
+        if not heard:
+            return misfits
+        ranges = {beacon: self._bounded([*self._take_leaf(beacon), *fresh]) for beacon, fresh in heard.items()}
+        self._reopen_for([factor for own in ranges.values() for factor in witnesses(own, root.serials)], heard)
+        cavity = Laplace(Linearisation(root.factors, root.particles.rows)(self._estimate))
+        for beacon, fit in [(beacon, fit_leaf(root, cavity, beacon, own)) for beacon, own in ranges.items()]:
+            if any(sigmas > recovery.HOPELESS_SIGMAS and not factor.outliers for factor, sigmas in fit.misfits.items()):
+                raise NotGaussian(f"no place of {beacon} explains all its ranges")
+            misfits |= {factor: fit.misfits.get(factor, 0.0) for factor in heard[beacon]}
+            if fit.settled_at is None:
+                root.attach(fit.clique)
+                self.cliques.append(fit.clique)
+                self.coupling = max(self.coupling, fit.coupling)
+            else:
+                self._reopen_for(ranges[beacon], heard)
+                root.add(beacon, fit.settled_at[None], *ranges[beacon])
+        self.optimise(self._estimate)
+        return misfits
+
+    def optimise(self, start: Array) -> None:
+        particles = self.root.particles
+        self.root.particles = particles.holding(
+            minimise(Linearisation(self.root.factors, particles.rows), start)[:, None]
+        )
+
+    def eliminate(self) -> None:
+        """Only the newest poses stay, with what they hear, and the witnesses of the open beacons in reach."""
+        root, poses = self.root, self.root.poses
+        if len(poses) <= RECENT_POSES:
+            return
+        serials, leaves = root.serials, filter(is_beacon_leaf, root.children)
+        horizon = serials[poses[-1]] - _REACH_SERIALS
+        in_reach = [leaf for leaf in leaves if serials[leaf.factors[-1].variables[0]] > horizon]
+        kept = {v for leaf in in_reach for factor in witnesses(_ranges_of(leaf), serials) for v in factor.variables}
+        # A repair takes out the poses since the ranges stopped fitting, which no message may then hold.
+        first_staying = min(
+            serials[pose] for pose in [poses[-RECENT_POSES], *self.misfits.suspects()] if pose in root.particles
+        )
+        self.cliques += dissect(root, self.settings.clique_poses, first_staying, kept, in_reach)
+
+    @property
+    def _estimate(self) -> Array:
+        return self.root.particles.array[:, 0]
+
+    def _extend(self, factors: Sequence[Factor]) -> tuple[list[Factor], Heard, list[Factor]]:
+        """Place the new variables. Returns the factors that close loops, those of open beacons, and those that wait."""
+        root, closing = self.root, []
+        heard: dict[Beacon, list[Range]] = defaultdict(list)
+        agenda = Agenda(factors, root.serials.__contains__)
+        for factor, missing in agenda:
+            if not can_linearise(factor):
+                raise NotGaussian(f"a {type(factor).__name__} cannot be linearised")
+            if isinstance(factor, Prior):
+                root.note_prior(factor)
+            beacon = ranged_beacon(factor)
+            self._reopen_for([factor], heard)
+            if (
+                beacon is not None
+                and beacon not in root.particles
+                and isinstance(factor, Range)
+                and missing in ([], [beacon])
+            ):
+                root.register(beacon)
+                heard[beacon].append(factor)
+            elif any(variable not in root.particles and variable not in missing for variable in factor.variables):
+                raise NotGaussian(f"{recovery.name_of(factor)} is no plain range to an open beacon")
+            elif missing:
+                root.add(missing[0], _placed_by(factor, missing[0], root), factor)
+            else:
+                closing.append(factor)
+            agenda.done()
+        return closing, heard, list(agenda.left.values())
+
+    def _close_loops(self, closing: list[Factor]) -> None:
+        root, estimate = self.root, self._estimate
+        before = Linearisation(root.factors, root.particles.rows)(estimate)
+        prior = Laplace(before)
+        check_heading(root, prior)
+        if not closing:
+            return
+        fresh = Linearisation(closing, root.particles.rows)
+        misses, doubt = predict(fresh, prior, estimate)
+        ranges = [factor for factor in closing if isinstance(factor, Range)]
+        screened: dict[Factor, Factor] = {
+            factor: self.misfits.screen(factor, miss / factor.sigma, self.events)
+            for factor, miss in zip(ranges, misses.tolist(), strict=True)
+        }
+        if any(factor is not original for original, factor in screened.items()):
+            closing = [screened.get(factor, factor) for factor in closing]
+            fresh = Linearisation(closing, root.particles.rows)
+        root.factors += closing
+        self.optimise(estimate + Laplace(before + fresh(estimate, doubt)).step)
+
+    def _reopen_for(self, factors: Sequence[Factor], skipped: Collection[Beacon]) -> None:
+        """Bring the factors' old variables back into the root. The leaf of an open beacon only moves up to it."""
+        root = self.root
+        if not (old := root.eliminated(factors).difference(skipped)):
+            return
+        path = [clique for clique in paths_to(root.children, old) if not is_beacon_leaf(clique)]
+        if not all(can_linearise(factor) for clique in path for factor in clique.factors):
+            raise NotGaussian(f"the way to {min(old)} leads through a clique that cannot be linearised")
+        root.reopen(path, None)
+
+    def _take_leaf(self, beacon: Beacon) -> list[Range]:
+        """Remove the beacon's leaf, if it has one, from among the root's children. Returns its ranges."""
+        for leaf in self.root.children:
+            if leaf.frontals == (beacon,):
+                self.root.detach(leaf)
+                return _ranges_of(leaf)
+        return []
+
+    def _bounded(self, ranges: list[Range]) -> list[Range]:
+        if len(ranges) <= _MOST_WAITING_RANGES:
+            return ranges
+        kept = {*witnesses(ranges, self.root.serials), *ranges[-_MOST_WAITING_RANGES // 2 :]}
+        return [factor for factor in ranges if factor in kept]
+
+
+def ranged_beacon(factor: Factor) -> Beacon | None:
+    """The target of a range from a pose to one beacon. An open beacon in a leaf has no other kind of factor."""
+    if type(factor) is not Range or len(factor.targets) > 1 or not isinstance(factor.observer, Pose):
+        return None
+    return factor.targets[0] if isinstance(factor.targets[0], Beacon) else None
+
+
+def _ranges_of(leaf: Clique) -> list[Range]:
+    return [factor for factor in leaf.factors if isinstance(factor, Range)]
+
+
+def _placed_by(factor: Factor, variable: Variable, root: Root) -> Array:
+    """The one value that the factor gives a new variable, shape (1, dim)."""
+    if isinstance(factor, Prior):
+        return factor.mean[None]
+    if isinstance(factor, RelativePose):
+        if variable == factor.second:
+            return se2.compose(root.particles[factor.first], factor.measured)
+        return se2.compose(root.particles[factor.second], se2.inverse(factor.measured))
+    if isinstance(factor, RelativePosition) and variable == factor.second:
+        first = root.particles[factor.first]
+        return se2.to_world(first, factor.measured) if isinstance(factor.first, Pose) else first + factor.measured
+    raise NotGaussian(f"{recovery.name_of(factor)} does not give {variable} one place")

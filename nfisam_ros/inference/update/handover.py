@@ -1,0 +1,107 @@
+"""Turning a root of particles into a Gaussian one, and back."""
+
+from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
+from numpy.random import Generator
+
+from nfisam_ros.graph import se2
+from nfisam_ros.graph.ranges import Range
+from nfisam_ros.graph.variables import Array, Beacon
+from nfisam_ros.inference.elimination.linear_clique import root_as_gaussian, root_chart
+from nfisam_ros.inference.gaussian.least_squares import Laplace, NotGaussian, cholesky, inverse_of_lower
+from nfisam_ros.inference.gaussian.linearisation import Linearisation, can_linearise
+from nfisam_ros.inference.gaussian.prediction import HEADING_POSES, WIDEST_TURN
+from nfisam_ros.inference.kernels.rows import FIRST_ROW
+from nfisam_ros.inference.state.beacons import classify_beacons
+from nfisam_ros.inference.state.leaves import is_beacon_leaf
+from nfisam_ros.inference.state.messages import FlowMessage
+from nfisam_ros.inference.state.particles import Particles
+from nfisam_ros.inference.state.root import Root
+from nfisam_ros.inference.update.gaussian_update import GaussianUpdate, ranged_beacon
+from nfisam_ros.inference.update.recovery import Misfits
+from nfisam_ros.settings.solver import SolverSettings
+
+_FIRST_POSES = 16
+"""So short a run is cheap for particles, which make no approximation."""
+_MOST_COUPLING = 2.0
+"""In nats. Particles keep an open beacon that bends the path more than this, for as long as the root has room."""
+_MOST_SPREAD, _FARTHEST_SIGMAS = 1.25, 10.0
+"""Under the Gaussian, the particles' mean square may be this a dimension, and none may be so far above that."""
+
+
+def as_particles(root: Root, count: int, rng: Generator) -> Root:
+    """Draw a Gaussian root. The open beacons that its poses heard come back, as their ranges may be at fault."""
+    particles = Particles.of(root_as_gaussian(root).sample({}, count, rng), count)
+    drawn = replace(root.copy(), particles=particles, log_weights=np.zeros(count))
+    leaves = [leaf for leaf in root.children if is_beacon_leaf(leaf)]
+    drawn.bring_back([leaf.factors[-1] for leaf in leaves if leaf.factors[-1].variables[0] in particles], rng)
+    return drawn
+
+
+def as_gaussian(root: Root, misfits: Misfits, settings: SolverSettings) -> GaussianUpdate:
+    """The update that puts a Gaussian in the place of an unweighted root. Raises `NotGaussian` if none fits."""
+    if len(root.serials) - len(root.mapped) <= _FIRST_POSES:
+        raise NotGaussian("the run has only begun")
+    _check_turn(root)
+    estimate = replace(
+        root.copy(), particles=root.particles.pick(np.zeros(1, int)), log_weights=np.zeros(1), adrift=frozenset()
+    )
+    # A trained flow blurs its factors, which least squares can use as they are.
+    while trained := [child for child in estimate.children if isinstance(child.message, FlowMessage)]:
+        estimate.reopen(trained, None)
+    if not all(map(can_linearise, estimate.factors)):
+        raise NotGaussian("a factor cannot be linearised")
+    heard = _ranges_of_open_beacons(root, estimate)
+    estimate.remove(heard, [factor for ranges in heard.values() for factor in ranges])
+    update = GaussianUpdate(estimate, misfits, settings)
+    update.optimise(estimate.particles.array[:, 0])
+    update.fit_open_beacons(heard)
+    has_room = len(estimate.poses) + settings.clique_poses < settings.max_root_poses
+    if update.coupling > _MOST_COUPLING and has_room:
+        raise NotGaussian("an open beacon bends the path")
+    _check_covers(estimate, root.particles)
+    return update
+
+
+def _check_turn(root: Root) -> None:
+    """This is cheap, and spares a path that is never Gaussian the rest."""
+    poses = root.poses[-HEADING_POSES:]
+    if not poses:
+        raise NotGaussian("the root has no pose")
+    turns = root.particles[poses[-1]][:, 2] - root.particles[poses[0]][:, 2]
+    if se2.wrap(turns - se2.mean_angle(turns)).std() > WIDEST_TURN:
+        raise NotGaussian("the heading is too uncertain")
+
+
+def _ranges_of_open_beacons(root: Root, estimate: Root) -> dict[Beacon, list[Range]]:
+    """Those of each beacon that the particles have not settled, oldest first."""
+    resolved, settled = classify_beacons(root)
+    unsettled = [beacon for beacon in root.beacons if beacon not in settled]
+    heard: dict[Beacon, list[Range]] = defaultdict(list)
+    others = set()
+    for factor in estimate.touching(unsettled):
+        if isinstance(factor, Range) and (beacon := ranged_beacon(factor)):
+            heard[beacon].append(factor)
+        else:
+            others.update(factor.variables)
+    if any(beacon in others and beacon not in resolved for beacon in unsettled):
+        raise NotGaussian("an open beacon has a factor that a leaf cannot hold")
+    return {b: sorted(ranges, key=lambda f: root.serials[f.observer]) for b, ranges in heard.items() if b not in others}
+
+
+def _check_covers(estimate: Root, particles: Particles) -> None:
+    """A particle that the Gaussian does not cover stands for a mode that would be lost."""
+    shared = estimate.particles.only(variable for variable in estimate.particles if variable in particles)
+    chart, rows = root_chart(estimate, shared), estimate.particles.rows
+    centre, jacobian = chart.linearise(shared.array[:, 0])
+    gaussian = Laplace(Linearisation(estimate.factors, rows)(estimate.particles.array[:, 0]))
+    loadings = (
+        jacobian @ gaussian.loadings[[rows[variable] + axis for variable in shared for axis in range(variable.dim)]]
+    )
+    apart = chart.to_local(particles.only(shared).array)[FIRST_ROW:] - centre[:, None]
+    squares: Array = np.square(inverse_of_lower(cholesky(loadings @ loadings.T)) @ apart).sum(0)
+    limit = _MOST_SPREAD * len(centre)
+    if squares.mean() > limit or squares.max() > limit + _FARTHEST_SIGMAS * np.sqrt(2 * len(centre)):
+        raise NotGaussian("the particles are not Gaussian")
