@@ -97,7 +97,7 @@ def joint_mmd(samples: Named, reference: Named) -> float:
 
 def energy(factors: Iterable[Factor], samples: Named) -> float:
     """The median negative log-likelihood of joint samples, in nats, over the factors whose variables they hold."""
-    values = {name: np.atleast_2d(value).astype(float) for name, value in samples.items()}
+    values = {name: np.atleast_2d(value).astype(float, copy=False) for name, value in samples.items()}
     held = [factor for factor in factors if all(variable in values for variable in factor.variables)]
     if any(values[variable].shape[1] != variable.dim for factor in held for variable in factor.variables):
         raise InputError("the samples are not this graph's: a pose of one is a beacon of the other")

@@ -12,7 +12,6 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
-from scipy.ndimage import gaussian_filter1d
 
 from nfisam_ros.errors import InputError
 from nfisam_ros.evaluation.metrics import Named, mean_position, named_by_dim, paired_positions, rigid_alignment
@@ -22,7 +21,13 @@ from nfisam_ros.io.graph_records import robots
 
 _PALETTE = [matplotlib.colormaps["tab10"](index) for index in (0, 1, 2, 3, 4, 5, 6, 8, 9)]
 _POSE_POINTS = 20_000
+_BEACON_POINTS = 50_000
+"""In all. On a site of hundreds of beacons, more would only land on the same few pixels."""
+_MOST_LABELS = 60
+"""With more beacons than this, their names would hide the map."""
 _LABEL_LENGTH = 40
+_LONE_PANEL = {"left": 0.1, "right": 0.98, "bottom": 0.11, "top": 0.95}
+"""Fixed margins, since an automatic layout draws the figure twice."""
 
 
 @contextmanager
@@ -45,13 +50,16 @@ def plot_side_by_side(runs: Mapping[str, Named], path: Path, *, truth: Named | N
     """One panel a run, on the same axes and in the same colours."""
     columns = min(len(runs), 3)
     rows, size = -(-len(runs) // columns), 8 if len(runs) == 1 else 5
-    figure, colours = Figure((size * columns, 0.9 * size * rows), layout="constrained"), _colours(list(runs.values()))
+    figure = Figure((size * columns, 0.9 * size * rows), layout="constrained" if len(runs) > 1 else None)
+    if len(runs) == 1:
+        figure.subplots_adjust(**_LONE_PANEL)
+    colours = _colours(list(runs.values()))
     truths = [_of(samples, truth) for samples in runs.values()]
     limits = _limits([*runs.values(), *truths])
     for index, (title, samples) in enumerate(runs.items()):
         axes = figure.add_subplot(rows, columns, index + 1)
         _draw(axes, samples, truths[index], colours, limits, title)
-    _legend(figure)
+    _legend(figure, "outside lower center" if len(runs) > 1 else "lower center")
     figure.savefig(path, dpi=120)
 
 
@@ -102,9 +110,9 @@ def animate(steps: Mapping[str, Named], path: Path, *, truth: Named | None = Non
 
 
 def thinned(samples: Named) -> Named:
-    """No more samples of each pose than are drawn, so that the frames of a long run fit in memory."""
-    each = _samples_a_pose(samples)
-    return {name: values[:each].copy() if values.shape[1] == 3 else values for name, values in samples.items()}
+    """No more samples of each variable than are drawn, so that the frames of a long run fit in memory."""
+    a_pose, a_beacon = _samples_a_pose(samples), _samples_a_beacon(samples)
+    return {name: values[: a_pose if values.shape[1] == 3 else a_beacon].copy() for name, values in samples.items()}
 
 
 def moved_onto(samples: Named, truth: Named) -> Named:
@@ -130,17 +138,29 @@ def _draw(axes: Axes, samples: Named, truth: Named, colours: Mapping[str, tuple]
         axes.plot(*means.T, color="navy", lw=1.2, marker="o", markevery=[-1], ms=5, label="mean path")
         if known := [truth[name][:2] for name in own if name in truth]:
             axes.plot(*np.array(known).T, color="black", ls="--", lw=0.8, label="true path")
-    for name in named_by_dim(samples, 2):
-        cloud = samples[name][:1000]
-        axes.plot(*cloud.T, ".", color=colours[name], ms=4, mew=0, alpha=0.5)
+    _draw_beacons(axes, samples, truth, colours)
+    axes.set(xlim=limits[:, 0], ylim=limits[:, 1], xlabel="x (m)", ylabel="y (m)", aspect="equal")
+    axes.set_title(title, parse_math=False)
+
+
+def _draw_beacons(axes: Axes, samples: Named, truth: Named, colours: Mapping[str, tuple]) -> None:
+    """The clouds of one colour are one line of markers, since each line costs as much as a thousand points."""
+    beacons = named_by_dim(samples, 2)
+    each, crowded = _samples_a_beacon(samples), len(beacons) > _MOST_LABELS
+    clouds = {name: samples[name][:each] for name in beacons}
+    for colour in dict.fromkeys(colours[name] for name in beacons):
+        points = np.vstack([cloud for name, cloud in clouds.items() if colours[name] == colour])
+        axes.plot(*points.T, ".", color=colour, ms=4, mew=0, alpha=0.5)
+    if known := [truth[name][:2] for name in beacons if name in truth]:
+        size, width = (3, 0.4) if crowded else (8, 0.9)
+        axes.plot(*np.array(known).T, "+", color="black", ms=size, mew=width, label="true beacon")
+    if crowded:
+        return
+    for name, cloud in clouds.items():
         # The mean of a ring or of a mirror pair lies in empty space, so the label goes above the cloud.
         top = cloud[np.argsort(cloud[:, 1])[len(cloud) * 99 // 100]]
         label: dict[str, Any] = {"color": colours[name], "ha": "center", "parse_math": False, "weight": "bold"}
         axes.annotate(_short(name), (top[0], top[1]), (0, 7), textcoords="offset points", **label)
-        if name in truth:
-            axes.plot(*truth[name][:2], "+", color="black", ms=8, mew=0.9, label="true beacon")
-    axes.set(xlim=limits[:, 0], ylim=limits[:, 1], xlabel="x (m)", ylabel="y (m)", aspect="equal")
-    axes.set_title(title, parse_math=False)
 
 
 def _legend(figure: Figure, place: Any = "outside lower center") -> None:
@@ -163,6 +183,10 @@ def _samples_a_pose(samples: Named) -> int:
     return int(np.clip(_POSE_POINTS // max(len(samples), 1), 10, 300))
 
 
+def _samples_a_beacon(samples: Named) -> int:
+    return int(np.clip(_BEACON_POINTS // max(len(named_by_dim(samples, 2)), 1), 10, 1000))
+
+
 def _colours(runs: Sequence[Named]) -> dict[str, tuple]:
     beacons = sorted({name for samples in runs for name in named_by_dim(samples, 2)})
     return {name: _PALETTE[index % len(_PALETTE)] for index, name in enumerate(beacons)}
@@ -171,7 +195,8 @@ def _colours(runs: Sequence[Named]) -> dict[str, tuple]:
 def _limits(runs: Sequence[Named]) -> Array:
     """The lower left and upper right corners of a view that a few stray samples do not widen."""
     clouds = [np.atleast_2d(values) for samples in runs for values in samples.values() if np.shape(values)[-1] > 1]
-    corners = np.vstack([np.quantile(cloud[:200, :2], [0.01, 0.99], axis=0) for cloud in clouds] or [np.zeros(2)])
+    ordered = (np.sort(cloud[:200, :2], axis=0) for cloud in clouds)
+    corners = np.vstack([each[[len(each) // 100, -1 - len(each) // 100]] for each in ordered] or [np.zeros(2)])
     low, high = corners.min(0), corners.max(0)
     half = np.maximum((high - low) / 2, (high - low).max() / 4) * 1.2 + 1e-3
     return np.array([(low + high) / 2 - half, (low + high) / 2 + half])
@@ -185,6 +210,8 @@ def _filling(limits: Array, aspect: float) -> Array:
 
 def _density(values: Array) -> tuple[Array, Array]:
     """A smoothed histogram. Its kernel follows the gaps between samples, so narrow modes far apart stay narrow."""
+    from scipy.ndimage import gaussian_filter1d  # It is slow to import, and a solve draws no density.
+
     ordered, group = np.sort(values), max(len(values) // 10, 1)
     width = max(float(np.median(ordered[group:] - ordered[:-group])) * 0.6 if len(values) > 1 else 0.0, 1e-9)
     heights, edges = np.histogram(values, 2000, (ordered[0] - 4 * width, ordered[-1] + 4 * width), density=True)
