@@ -7,7 +7,7 @@ from typing import Any
 # The generated `msg` package may lie in another folder, which colcon built.
 __path__ = extend_path(__path__, __name__)
 
-# Imported on first use, so that the command line and the messages load without PyTorch.
+# Imported on first use, so that the command line and the messages load without the solver.
 _MODULE_OF = {
     "Beacon": "graph.variables",
     "Pose": "graph.variables",

@@ -1,6 +1,5 @@
 """Solves a whole graph or log, as `nfisam solve` does."""
 
-import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict, dataclass, field
@@ -15,7 +14,6 @@ from nfisam_ros.frontend.roster import KnownBeacon
 from nfisam_ros.graph.factors import Factor
 from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Samples
-from nfisam_ros.inference.kernels.compilation import compile_kernels
 from nfisam_ros.inference.posterior import Posterior
 from nfisam_ros.inference.solver import Solver
 from nfisam_ros.inference.trajectory import Trajectory
@@ -23,6 +21,7 @@ from nfisam_ros.io.beacon_map import write_beacon_map
 from nfisam_ros.io.graphs import Graph
 from nfisam_ros.io.logs import Log
 from nfisam_ros.io.results import Association, Run
+from nfisam_ros.loading import working_time
 from nfisam_ros.mapper import Mapper
 from nfisam_ros.settings import Settings
 
@@ -55,18 +54,17 @@ def solve(
     if min(poses_per_update, sample_count) < 1:
         raise InputError("the poses in an update and the number of samples must both be at least 1")
     feed = _GraphFeed(source, settings) if isinstance(source, Graph) else _LogFeed(source, settings)
-    compile_kernels()
     tally, samples = _Tally(), None
-    began = resumed = time.perf_counter()
+    began = resumed = working_time()
     for index, (posterior, done) in enumerate(_explained(feed.updates(poses_per_update))):
-        tally.add_update(posterior, time.perf_counter() - resumed)
+        tally.add_update(posterior, working_time() - resumed)
         warnings = tally.add_warnings(feed.drain_warnings())
         samples = tally.sample(posterior, sample_count, settings.seed) if sample_steps else None
         if on_step:
             on_step(Step(index, done, posterior, warnings, samples))
-        resumed = time.perf_counter()
+        resumed = working_time()
     samples = samples or tally.sample(posterior, sample_count, settings.seed)
-    solve_seconds = time.perf_counter() - began
+    solve_seconds = working_time() - began
     if not samples:
         raise InputError("no variable could be placed: nothing that is connected to a prior determines one")
     tally.add_warnings(feed.drain_warnings())
@@ -114,9 +112,9 @@ class _Tally:
         return warnings
 
     def sample(self, posterior: Posterior, count: int, seed: int) -> Samples:
-        began = time.perf_counter()
+        began = working_time()
         samples = posterior.sample(count, seed=seed) if posterior.recent else {}
-        self.posterior_seconds += time.perf_counter() - began
+        self.posterior_seconds += working_time() - began
         return samples
 
     def report(self) -> dict[str, Any]:

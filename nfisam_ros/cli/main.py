@@ -1,19 +1,27 @@
 """Range-only SLAM that keeps the full posterior."""
 
 import argparse
+import atexit
+import gc
+import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 
 from nfisam_ros.errors import InputError
+from nfisam_ros.loading import loading
 
 COMMANDS = ("solve", "simulate", "reference", "evaluate", "calibrate", "plot")
 _BAD_INPUT, _INTERRUPTED = 2, 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if argv is None:
+        _tune_process()
     try:
-        args = _parser().parse_args(argv)
+        with loading():
+            parser = _parser()
+        args = parser.parse_args(argv)
         args.run_command(args)
     except InputError as error:
         print(f"nfisam: error: {error}", file=sys.stderr)
@@ -25,6 +33,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("nfisam: interrupted", file=sys.stderr)
         return _INTERRUPTED
     return 0
+
+
+def _tune_process() -> None:
+    """Only for a process that is the command's own, and not for a program that passes its arguments in."""
+    # BLAS reads this as it loads. Its threads gain nothing on matrices this small, and spin while they wait.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    # Python's last collection would only free memory that the system is about to take back.
+    atexit.register(gc.freeze)
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -24,13 +24,16 @@ class Progress:
             self._bar = tqdm(total=_TICKS, bar_format=_LAYOUT, mininterval=0.1 if sys.stderr.isatty() else 10)
         self._bar.update(round(_TICKS * share) - self._bar.n)
 
+    def note(self, text: str) -> None:
+        tqdm.write(text, file=sys.stderr)
+
     def warn(self, warnings: Iterable[str]) -> None:
         for warning in warnings:
             self.warnings += 1
             if self.warnings <= _SHOWN_WARNINGS:
-                tqdm.write(f"warning: {warning}", file=sys.stderr)
+                self.note(f"warning: {warning}")
             elif self.warnings == _SHOWN_WARNINGS + 1:
-                tqdm.write("warning: further warnings go to report.json only", file=sys.stderr)
+                self.note("warning: further warnings go to report.json only")
 
     def close(self) -> None:
         if self._bar is not None:

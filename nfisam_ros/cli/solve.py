@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from nfisam_ros.cli.options import add_settings_options, positive_int, settings_from
 from nfisam_ros.errors import InputError
+from nfisam_ros.loading import loading
 
 if TYPE_CHECKING:
     from nfisam_ros.io.graphs import Graph
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from nfisam_ros.settings import Settings
 
 _MOST_SAMPLES = 100_000
+_COMPILING = "Compiling the solver's kernels. This takes some seconds, and later runs load them from a cache."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -44,11 +46,12 @@ def run(args: argparse.Namespace) -> None:
         raise InputError(f"--samples must be at most {_MOST_SAMPLES:,}")
     settings = settings_from(args, seed=args.seed, preset=args.preset)
     with run_folder(args.out) as folder:
-        # All that can be refused is, before the seconds that PyTorch takes to load.
+        # All that can be refused is, before the solver is imported.
         source = read_input(args.input, settings)
         result = _solve_with_progress(source, settings, args, folder)
-        from nfisam_ros.evaluation.plots import plot_posterior
-        from nfisam_ros.evaluation.scoring import errors, ground_truth
+        with loading():
+            from nfisam_ros.evaluation.plots import plot_posterior
+            from nfisam_ros.evaluation.scoring import errors, ground_truth
 
         truth = ground_truth(source, result.stamps)
         result.report = {"input": str(args.input), **errors(source, result), **result.report}
@@ -62,9 +65,11 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _solve_with_progress(source: "Graph | Log", settings: "Settings", args: argparse.Namespace, folder: Path) -> "Run":
-    from nfisam_ros.cli.progress import Progress
-    from nfisam_ros.io.results import BEACON_MAP, write_step
-    from nfisam_ros.offline import Step, solve
+    with loading():
+        from nfisam_ros.cli.progress import Progress
+        from nfisam_ros.inference.kernels.compilation import before_compiling
+        from nfisam_ros.io.results import BEACON_MAP, write_step
+        from nfisam_ros.offline import Step, solve
 
     def on_step(step: Step) -> None:
         if step.samples is not None:
@@ -73,7 +78,7 @@ def _solve_with_progress(source: "Graph | Log", settings: "Settings", args: argp
         progress.warn(step.warnings)
 
     outputs = {"sample_count": args.samples, "sample_steps": args.save_steps, "map_file": folder / BEACON_MAP}
-    with closing(Progress()) as progress:
+    with closing(Progress()) as progress, before_compiling(lambda: progress.note(_COMPILING)):
         try:
             result = solve(source, settings, args.step, on_step, **outputs)
         except InputError as error:

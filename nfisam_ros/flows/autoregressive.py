@@ -8,12 +8,12 @@ from numpy.random import Generator
 from torch import Tensor
 
 from nfisam_ros.flows import spline
+from nfisam_ros.flows.limits import BOUND, LOG_SCALE_LIMITS
 from nfisam_ros.graph.variables import Array
 
 Spline = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 """Values and their unconstrained parameters, to noise and the log of the slope."""
 
-LOG_SCALE_LIMITS = -7, 3
 _AFFINE_OUTPUTS = 2
 
 
@@ -29,7 +29,7 @@ def nflows_spline(values: Tensor, parameters: Tensor) -> tuple[Tensor, Tensor]:
         values,
         *(part.movedim(0, -1) for part in spline.split_parameters(parameters)),
         tails="linear",
-        tail_bound=spline.BOUND,
+        tail_bound=BOUND,
     )
     return noise, log_slope
 

@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-BOUND = 5.0
-"""A trained spline is the identity outside [-BOUND, BOUND]."""
-SMALLEST = 1e-3
+from nfisam_ros.flows.limits import BOUND, SMALLEST
+
 UNIT_SLOPE = math.log(math.expm1(1 - SMALLEST))
 """The parameter that gives a knot a slope of one."""
 

@@ -2,16 +2,18 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
-import torch
 from scipy.linalg import solve_triangular
-from torch import Tensor
 
-from nfisam_ros.flows import autoregressive
-from nfisam_ros.flows.warps import MarginalWarp, PlaneWarp
+from nfisam_ros.flows.warps import Warp
 from nfisam_ros.graph.factors import LOG_SQRT_TWO_PI
 from nfisam_ros.graph.variables import Array
+from nfisam_ros.loading import loading
+
+if TYPE_CHECKING:
+    from nfisam_ros.flows.torch_flow import TorchFlow
 
 
 @dataclass(eq=False)
@@ -27,63 +29,42 @@ class TriangularFlow:
     context_mean: Array
     context_spread: Array
     gain: Array
-    warps: tuple[PlaneWarp | MarginalWarp, ...] = ()
+    warps: tuple[Warp, ...] = ()
     spline_weights: tuple[Array, ...] = ()
     """Empty where the whitened values were Gaussian already."""
     plain_columns: tuple[int, ...] = ()
     """Whitened columns that stay as they are, and join the context of the splines."""
 
-    def from_noise(self, noise: Array, context: Array) -> Array:
-        if self.spline_weights:
-            given = np.hstack([(context - self.context_mean) / self.context_spread, noise[:, list(self.plain_columns)]])
-            noise, own = noise.copy(), self._spline_columns
-            noise[:, own] = autoregressive.inverse(self._weights, torch.tensor(noise[:, own]), torch.tensor(given))
-        values = self.mean + (context - self.context_mean) @ self.gain.T + noise @ self.scale.T
-        for warp in reversed(self.warps):
-            values = warp.inverse(torch.tensor(values)).numpy()
-        return np.asarray(values)
+    @property
+    def is_affine(self) -> bool:
+        """Such a flow runs in NumPy alone."""
+        return not (self.warps or self.spline_weights)
 
-    def to_noise(self, values: Tensor, context: Tensor) -> tuple[Tensor, Tensor]:
-        """The noise and the log-determinant of the map to it."""
-        log_det = values.new_full(values.shape[:1], -np.log(np.diag(self.scale)).sum())
-        for warp in self.warps:
-            values, change = warp.forward(values)
-            log_det = log_det + change
-        mean, whitening, context_mean, context_spread, gain = self._affine
-        context = context - context_mean
-        noise = (values - mean - context @ gain.T) @ whitening.T
-        if self.spline_weights:
-            own = torch.tensor(self._spline_columns)
-            given = torch.cat([context / context_spread, noise[:, list(self.plain_columns)]], 1)
-            splined, change = autoregressive.forward(self._weights, noise[:, own], given)
-            noise, log_det = noise.index_copy(1, own, splined), log_det + change
-        return noise, log_det
+    def from_noise(self, noise: Array, context: Array) -> Array:
+        white = self.in_pytorch.undo_splines(noise, context) if self.spline_weights else noise
+        values = self.mean + (context - self.context_mean) @ self.gain.T + white @ self.scale.T
+        return self.in_pytorch.undo_warps(values) if self.warps else np.asarray(values)
 
     def log_density(self, values: Array, context: Array | None = None) -> Array:
-        return self._log_density(torch.tensor(values), values[:, :0] if context is None else context).numpy()
+        context = values[:, :0] if context is None else context
+        if not self.is_affine:
+            return self.in_pytorch.log_density(values, context)
+        noise = (values - self.mean - (context - self.context_mean) @ self.gain.T) @ self._whitening.T
+        return np.asarray(-np.log(np.diag(self.scale)).sum() - (0.5 * noise**2 + LOG_SQRT_TWO_PI).sum(1))
 
     def score(self, values: Array) -> tuple[Array, Array]:
         """The log-density and its gradient, for a flow without context."""
-        with torch.enable_grad():
-            leaf = torch.tensor(values, requires_grad=True)
-            log_density = self._log_density(leaf, values[:, :0])
-            return log_density.detach().numpy(), torch.autograd.grad(log_density.sum(), leaf)[0].numpy()
-
-    def _log_density(self, values: Tensor, context: Array) -> Tensor:
-        noise, log_det = self.to_noise(values, torch.tensor(context))
-        return log_det - (0.5 * noise**2 + LOG_SQRT_TWO_PI).sum(1)
+        if not self.is_affine:
+            return self.in_pytorch.score(values)
+        return self.log_density(values), (self.mean - values) @ self._whitening.T @ self._whitening
 
     @cached_property
-    def _spline_columns(self) -> list[int]:
-        return [column for column in range(len(self.mean)) if column not in self.plain_columns]
+    def in_pytorch(self) -> "TorchFlow":
+        with loading():
+            from nfisam_ros.flows.torch_flow import TorchFlow
+        affine = self.mean, self._whitening, self.context_mean, self.context_spread, self.gain
+        return TorchFlow(self.warps, affine, self.spline_weights, self.plain_columns)
 
     @cached_property
-    def _affine(self) -> list[Tensor]:
-        whitening = solve_triangular(self.scale, np.eye(len(self.scale)), lower=True)
-        return [
-            torch.tensor(part) for part in (self.mean, whitening, self.context_mean, self.context_spread, self.gain)
-        ]
-
-    @cached_property
-    def _weights(self) -> list[Tensor]:
-        return [torch.tensor(weight, dtype=torch.float64) for weight in self.spline_weights]
+    def _whitening(self) -> Array:
+        return np.asarray(solve_triangular(self.scale, np.eye(len(self.scale)), lower=True))

@@ -1,13 +1,10 @@
-"""Fixed layers that make rings and separated modes easy for the trained splines."""
+"""Fixed layers that make rings and separated modes easy for the trained splines. `torch_flow.py` applies them."""
 
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from scipy.special import ndtr, ndtri
-from torch import Tensor
 
-from nfisam_ros.flows import spline
 from nfisam_ros.graph.variables import Array
 
 _MOST_COMPONENTS = 6
@@ -37,27 +34,6 @@ class PlaneWarp:
         emptiest = bearings[gaps.argmax()] + gaps.max() / 2
         return cls(column, mean + circle[:2], float(emptiest + np.pi), True)
 
-    def forward(self, values: Tensor) -> tuple[Tensor, Tensor | float]:
-        x, y = (values[:, self.column + axis] - self.centre[axis] for axis in range(2))
-        cos, sin = np.cos(self.heading), np.sin(self.heading)
-        along, across = x * cos + y * sin, y * cos - x * sin
-        if not self.polar:
-            return self._with(values, along, across), 0.0
-        radius = torch.hypot(along, across)
-        return self._with(values, torch.atan2(across, along), radius), -radius.log()
-
-    def inverse(self, values: Tensor) -> Tensor:
-        along, across = values[:, self.column], values[:, self.column + 1]
-        if self.polar:
-            along, across = across * along.cos(), across * along.sin()
-        cos, sin = np.cos(self.heading), np.sin(self.heading)
-        return self._with(
-            values, along * cos - across * sin + self.centre[0], along * sin + across * cos + self.centre[1]
-        )
-
-    def _with(self, values: Tensor, first: Tensor, second: Tensor) -> Tensor:
-        return torch.cat([values[:, : self.column], first[:, None], second[:, None], values[:, self.column + 2 :]], 1)
-
 
 @dataclass(eq=False)
 class MarginalWarp:
@@ -80,15 +56,8 @@ class MarginalWarp:
         distinct = np.append(True, np.diff(y) > 1e-9)
         return cls(column, np.array([x, y, slope])[:, distinct])
 
-    def forward(self, values: Tensor) -> tuple[Tensor, Tensor | float]:
-        column, log_slope = spline.forward(values[:, self.column], spline.Knots(*values.new_tensor(self.knots)))
-        return self._with(values, column), log_slope
 
-    def inverse(self, values: Tensor) -> Tensor:
-        return self._with(values, spline.inverse(values[:, self.column], spline.Knots(*values.new_tensor(self.knots))))
-
-    def _with(self, values: Tensor, column: Tensor) -> Tensor:
-        return torch.cat([values[:, : self.column], column[:, None], values[:, self.column + 1 :]], 1)
+Warp = PlaneWarp | MarginalWarp
 
 
 def _fit_mixture(values: Array) -> tuple[Array, Array, Array]:

@@ -1,6 +1,5 @@
 """The incremental solver: factors in, a posterior out."""
 
-import time
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -8,7 +7,8 @@ from functools import partial
 import numpy as np
 
 from nfisam_ros.errors import InputError
-from nfisam_ros.flows.training import Trainer, resolve_device
+from nfisam_ros.flows.devices import resolve_device
+from nfisam_ros.flows.training import Trainer
 from nfisam_ros.flows.triangular import TriangularFlow
 from nfisam_ros.flows.warps import MarginalWarp, PlaneWarp
 from nfisam_ros.graph.factors import Factor, require_kind
@@ -28,6 +28,7 @@ from nfisam_ros.inference.state.serialization import decode, encode
 from nfisam_ros.inference.update.paper_update import PaperUpdate
 from nfisam_ros.inference.update.particle_update import ParticleUpdate
 from nfisam_ros.inference.update.recovery import Event, Misfits
+from nfisam_ros.loading import working_time
 from nfisam_ros.settings import Settings
 
 _REMEMBERED_NAMES = 5000
@@ -64,7 +65,7 @@ class Solver:
 
         A variable begins with the first factor that can place it. Factors that nothing connects to a prior wait.
         """
-        began, factors = time.perf_counter(), list(factors)
+        began, factors = working_time(), list(factors)
         self._check(factors)
         self._forget_old_cliques()
         old, serials = self._state, self._state.root.serials
@@ -81,7 +82,7 @@ class Solver:
                 serials.popitem()
             raise
         self._state = new
-        seconds = {"sampling": time.perf_counter() - began - trainer.seconds, "training": trainer.seconds}
+        seconds = {"sampling": working_time() - began - trainer.seconds, "training": trainer.seconds}
         self.posterior = replace(self._snapshot(), events=tuple(events), seconds=seconds)
         return self.posterior
 

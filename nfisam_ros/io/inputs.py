@@ -3,7 +3,6 @@
 from pathlib import Path
 
 from nfisam_ros.errors import InputError
-from nfisam_ros.io.bags import bag_files, read_bag
 from nfisam_ros.io.graphs import GRAPH_FORMATS, Graph, read_graph
 from nfisam_ros.io.logs import Log, find_log_file, read_log
 from nfisam_ros.io.text import file_errors
@@ -23,6 +22,9 @@ def read_input(path: Path | str, settings: Settings) -> Graph | Log:
         return read_graph(path)
     elif path.name.lower() in _LOG_FILES:
         return read_log(path.parent)
+    # rosbags is slow to import, and only a bag needs it.
+    from nfisam_ros.io.bags import bag_files, read_bag
+
     if bag_files(path):
         return read_bag(path, settings)
     raise InputError(

@@ -10,8 +10,6 @@ from typing import NoReturn
 
 from nfisam_ros.errors import InputError
 
-_CACHE_SECONDS = 2.0
-
 
 def main() -> NoReturn:
     # First of all, so that a signal during the slow imports gives no traceback either.
@@ -39,7 +37,7 @@ def _run(signals: list[int]) -> None:
 
     from nfisam_ros.inference.kernels.compilation import compile_in_background
 
-    compiler = compile_in_background()
+    compile_in_background()
     from nfisam_ros.ros.node import NfisamNode
     from nfisam_ros.ros.parameters import with_tolerant_files
 
@@ -49,11 +47,9 @@ def _run(signals: list[int]) -> None:
         except RuntimeError as error:
             raise InputError(f"ROS refuses the command line: {error}") from None
     try:
-        # The first updates are the hardest, so cached kernels are worth waiting for. Compiling anew is not.
-        compiler.join(_CACHE_SECONDS)
         node, executor = NfisamNode(), SingleThreadedExecutor()
         executor.add_node(node)
-        # A callback waits less for the GIL, and no collection stalls it by walking all of PyTorch's objects.
+        # A callback waits less for the GIL, and no collection stalls it by walking all that the imports made.
         sys.setswitchinterval(0.001)
         gc.freeze()
         node.start()

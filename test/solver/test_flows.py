@@ -6,8 +6,10 @@ import torch
 from nflows.transforms.splines import unconstrained_rational_quadratic_spline
 from scipy.stats import multivariate_normal, norm
 
-from nfisam_ros.flows import autoregressive, spline
-from nfisam_ros.flows.training import Descent, Trainer, resolve_device
+from nfisam_ros.flows import devices, spline
+from nfisam_ros.flows.descent import Descent
+from nfisam_ros.flows.devices import resolve_device, training_device
+from nfisam_ros.flows.training import Trainer
 from nfisam_ros.settings.solver import FlowSettings
 
 torch.set_num_threads(1)
@@ -74,9 +76,11 @@ def test_a_flow_learns_a_ring_and_narrow_modes(ring_and_modes):
 def test_a_flow_is_triangular_and_invertible_with_autograds_determinant(ring_and_modes):
     flow, held_out, _ = ring_and_modes
     values, none = torch.tensor(held_out[:5]), torch.zeros(5, 0, dtype=torch.float64)
-    noise, log_det = flow.to_noise(values, none)
+    noise, log_det = flow.in_pytorch.to_noise(values, none)
     np.testing.assert_allclose(flow.from_noise(noise.numpy(), none.numpy()), values, atol=1e-6)
-    jacobians = torch.autograd.functional.jacobian(lambda x: flow.to_noise(x, none)[0].sum(0), values).transpose(0, 1)
+    jacobians = torch.autograd.functional.jacobian(
+        lambda x: flow.in_pytorch.to_noise(x, none)[0].sum(0), values
+    ).transpose(0, 1)
     torch.testing.assert_close(jacobians.slogdet()[1], log_det)
     assert not jacobians[:, :2, 2].any()
 
@@ -105,15 +109,60 @@ def test_splines_learn_a_nonlinear_conditional():
 
 @needs_cuda
 def test_training_on_cuda():
-    assert resolve_device("auto") == "cuda"
+    assert training_device(resolve_device("auto")) == "cuda"
     assert abs(parabola_error("cuda")) < 0.1
 
 
 def test_training_keeps_every_tensor_on_its_device():
     """An operation that mixes meta tensors with CPU ones raises, as it would with CUDA."""
     rng = np.random.default_rng(0)
-    weights = autoregressive.identity_weights(3, 2, 9, 8, True, rng)
-    descent = Descent(weights, rng.normal(size=(50, 3)), rng.normal(size=(50, 2)), "meta", autoregressive.own_spline)
+    descent = Descent(rng.normal(size=(50, 3)), rng.normal(size=(50, 2)), FlowSettings(), "meta", False, rng)
     assert descent.step(slice(10, 40), 0.01).is_meta
-    assert all(weight.is_meta and weight.grad.is_meta for weight in descent.weights)
-    assert all(state["exp_avg"].is_meta for state in descent.optimizer.state.values())
+    assert all(weight.is_meta for weight in descent.weights)
+    assert all(moment.is_meta for pair in descent._moments for moment in pair)
+
+
+def test_the_descent_is_pytorchs_adam():
+    values = np.random.default_rng(0).exponential(size=(200, 2))
+    ours, theirs = (
+        Descent(values, values[:, :0], FlowSettings(), "cpu", False, np.random.default_rng(1)) for _ in "ab"
+    )
+    adam = torch.optim.Adam(theirs.weights, 0.01)
+    for _ in range(5):
+        ours.step(slice(None), 0.01)
+        adam.zero_grad()
+        theirs._loss(slice(None)).backward()
+        adam.step()
+    torch.testing.assert_close(ours.weights, theirs.weights)
+
+
+def test_an_affine_flow_is_the_same_in_numpy_and_in_pytorch():
+    rng = np.random.default_rng(0)
+    samples = rng.normal(size=(4000, 4)) @ rng.normal(size=(4, 4)) + 3
+    conditional, joint = trainer().fit(samples[:, 1:], samples[:, :1]), trainer().fit(samples, samples[:, :0])
+    assert conditional.is_affine and joint.is_affine
+    arguments = samples[:, 1:], samples[:, :1]
+    np.testing.assert_allclose(conditional.log_density(*arguments), conditional.in_pytorch.log_density(*arguments))
+    for ours, theirs in zip(joint.score(samples), joint.in_pytorch.score(samples), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("driver", "gpus", "at_first", "in_training"),
+    [(False, 0, "cpu", "cpu"), (True, 0, "auto", "cpu"), (True, 1, "auto", "cuda")],
+)
+def test_auto_is_left_open_only_where_there_may_be_a_gpu(monkeypatch, driver, gpus, at_first, in_training):
+    monkeypatch.setattr(devices, "_has_gpu_driver", lambda: driver)
+    monkeypatch.setattr(devices, "_cuda_devices", lambda: gpus)
+    assert resolve_device("auto") == at_first
+    assert training_device(at_first) == in_training
+
+
+def test_training_leaves_pytorchs_threads_as_they_were():
+    torch.set_num_threads(2)
+    try:
+        values = np.random.default_rng(0).exponential(size=(500, 1))
+        assert not trainer(max_iterations=1).fit(values, values[:, :0]).is_affine
+        assert torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(1)

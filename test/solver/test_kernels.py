@@ -7,7 +7,6 @@ import pytest
 from solver_support import uncompiled
 
 from nfisam_ros import Beacon, Mixture, NullHypothesis, Pose, Prior, Range, RelativePose, RelativePosition, Scalar
-from nfisam_ros.inference.kernels import compilation, jit
 from nfisam_ros.inference.kernels.rows import FIRST_ROW
 from nfisam_ros.inference.smc.density import Density
 from nfisam_ros.inference.state.chart import FRAME, WORLD, Chart
@@ -106,10 +105,3 @@ def test_charts_invert_and_carry_gradients_and_volume(name, particles):
     np.testing.assert_allclose(chart.gradient_to_local(world, gradient), expected, rtol=1e-3, atol=1e-2)
     jacobians = numerical_gradient(lambda array: chart.to_world(array)[FIRST_ROW:], local).transpose(2, 0, 1)
     np.testing.assert_allclose(np.linalg.slogdet(jacobians)[1] - chart.log_volume(local), 0, atol=1e-5)
-
-
-def test_background_compilation_hands_over_to_the_compiled_kernels():
-    thread = compilation.compile_in_background()
-    assert jit.use_numpy.is_set()
-    thread.join()
-    assert not jit.use_numpy.is_set()

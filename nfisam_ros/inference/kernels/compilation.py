@@ -1,8 +1,12 @@
-"""Compiling all kernels ahead of their use."""
+"""Compiling kernels ahead of their use, and noticing when one is not in the cache."""
 
 import subprocess
 import sys
 import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from numba.core import event
 
 # Importing a module registers its kernels.
 from nfisam_ros.inference.kernels import chart_kernels, factor_kernels, flow_kernels  # noqa: F401
@@ -10,21 +14,52 @@ from nfisam_ros.inference.kernels.jit import KERNELS, use_numpy
 
 
 def compile_kernels() -> None:
-    """Compile every kernel now, or load it from the cache."""
+    """Compile every kernel now, or load it from the cache. Otherwise each waits for its first call."""
     for each in KERNELS:
         each.compile()
 
 
 def compile_in_background() -> threading.Thread:
-    """Run on NumPy until another process has filled the cache: compiling here would hold the GIL."""
+    """Run on NumPy until the kernels are loaded. Another process fills the cache: compiling here would hold the GIL."""
 
-    def fill_cache() -> None:
-        program = f"import sys; sys.path[:] = {sys.path!r}; import {__name__} as own; own.compile_kernels()"
-        subprocess.run([sys.executable, "-c", program], capture_output=True, check=False)
-        compile_kernels()
+    def refuse() -> None:
+        raise _NotCachedError
+
+    def load() -> None:
+        try:
+            with before_compiling(refuse):
+                compile_kernels()
+        except _NotCachedError:
+            program = f"import sys; sys.path[:] = {sys.path!r}; import {__name__} as own; own.compile_kernels()"
+            subprocess.run([sys.executable, "-c", program], capture_output=True, check=False)
+            compile_kernels()
         use_numpy.clear()
 
     use_numpy.set()
-    thread = threading.Thread(target=fill_cache, name="compile kernels", daemon=True)
+    thread = threading.Thread(target=load, name="compile kernels", daemon=True)
     thread.start()
     return thread
+
+
+@contextmanager
+def before_compiling(callback: Callable[[], None]) -> Iterator[None]:
+    """Call back once, before the first kernel within the block that has to be compiled."""
+    with event.install_listener("numba:compile", _FirstCompilation(callback)):
+        yield
+
+
+class _NotCachedError(Exception):
+    pass
+
+
+class _FirstCompilation(event.Listener):
+    def __init__(self, callback: Callable[[], None]) -> None:
+        self._callback, self._called = callback, False
+
+    def on_start(self, event: event.Event) -> None:
+        if not self._called and any(each.function is event.data["dispatcher"].py_func for each in KERNELS):
+            self._called = True
+            self._callback()
+
+    def on_end(self, event: event.Event) -> None:
+        pass

@@ -5,8 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from nfisam_ros.flows.autoregressive import LOG_SCALE_LIMITS
-from nfisam_ros.flows.spline import BOUND, SMALLEST
+from nfisam_ros.flows.limits import BOUND, LOG_SCALE_LIMITS, SMALLEST
 from nfisam_ros.flows.triangular import TriangularFlow
 from nfisam_ros.flows.warps import MarginalWarp, PlaneWarp
 from nfisam_ros.graph.factors import LOG_SQRT_TWO_PI

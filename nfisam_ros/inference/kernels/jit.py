@@ -14,12 +14,14 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic, overload, register_jitable
 
+from nfisam_ros.loading import loading
+
 # Reassociation is left out: it would undo the range reductions below.
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract", "arcp", "nsz", "afn"}, "error_model": "numpy"}
 _INLINED: Any = {**_OPTIONS, "forceinline": True}
 KERNELS: list["Kernel"] = []
 use_numpy = threading.Event()
-"""While set, kernels run uncompiled, and flows in PyTorch."""
+"""While set, kernels run uncompiled, and trained flows in PyTorch."""
 
 
 class Kernel:
@@ -37,7 +39,11 @@ class Kernel:
         return self.compiled
 
     def __call__(self, *arguments: Any) -> None:
-        (self.function if use_numpy.is_set() else self.compile())(*arguments)
+        (self.function if use_numpy.is_set() else self.compiled or self._load())(*arguments)
+
+    def _load(self) -> Callable[..., None]:
+        with loading():
+            return self.compile()
 
 
 def kernel(signature: str) -> Callable[[Callable[..., None]], Kernel]:
