@@ -1,3 +1,3 @@
 """The incremental solver and its posterior."""
 
-MAX_BEACONS = 128
+MAX_BEACONS = 1000

@@ -72,7 +72,8 @@ def mapped_beacons(estimate: Estimate | None, listed: Mapping[str, KnownBeacon])
         return beacons
     for beacon_id in estimate.beacons:
         beacons.setdefault(beacon_id, KnownBeacon())
-    resolved = [beacon_id for beacon_id in estimate.beacons if beacon_id not in estimate.unresolved]
+    unresolved = set(estimate.unresolved)
+    resolved = [beacon_id for beacon_id in estimate.beacons if beacon_id not in unresolved]
     clouds = np.array([estimate.posterior.recent[estimate.beacons[beacon_id]] @ [1, 1j] for beacon_id in resolved])
     if len(resolved) > 1 and not any_surveyed(listed):
         clouds = _without_common_motion(clouds)

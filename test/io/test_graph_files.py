@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 from nfisam_ros import Beacon, NullHypothesis, Pose, Prior, Range, RelativePose, RelativePosition
 from nfisam_ros.errors import InputError
+from nfisam_ros.inference import MAX_BEACONS
 from nfisam_ros.io.graph_records import MAX_POSES
 from nfisam_ros.io.graphs import Graph, read_graph, write_graph
 
@@ -181,7 +182,10 @@ def test_a_broken_record_names_file_line_and_cause(read, suffix, line, cause):
 
 @pytest.mark.parametrize(
     ("line", "count", "cause"),
-    [("Variable Landmark R2 L{}", 129, "limit of 128"), ("Variable Pose SE2 X{}", MAX_POSES + 1, "more poses")],
+    [
+        ("Variable Landmark R2 L{}", MAX_BEACONS + 1, f"limit of {MAX_BEACONS}"),
+        ("Variable Pose SE2 X{}", MAX_POSES + 1, "more poses"),
+    ],
 )
 def test_limits(read, line, count, cause):
     with pytest.raises(InputError, match=f"line {count}: .*{cause}"):

@@ -3,6 +3,7 @@ import pytest
 
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.measurements import OdometryReading, RangeReading
+from nfisam_ros.inference import MAX_BEACONS
 from nfisam_ros.io.logs import Log, read_log, write_log
 
 ODOMETRY, RANGES = "time,x,y,yaw\n1,0,0,0\n2,1,0,0\n", "time,beacon,range\n1.5,a,3\n"
@@ -49,7 +50,10 @@ def test_readings_are_sorted_but_a_looped_recording_is_not_mixed(odometry, range
         ({"ranges": RANGES + "nan,a,1"}, "ranges.csv, line 3: time must be a finite number"),
         ({"odometry": "time,x,y,yaw\n"}, "Odometry.CSV: there are no rows"),
         ({"odometry": ODOMETRY + "50,0,0,0\n1,0,0,0\n" * 30}, "line 5: time goes back here"),
-        ({"ranges": RANGES + "".join(f"2,{n},1\n" for n in range(200))}, "line 130: .*limit of 128 beacons"),
+        (
+            {"ranges": RANGES + "".join(f"2,{n},1\n" for n in range(MAX_BEACONS + 50))},
+            f"line {MAX_BEACONS + 2}: .*limit of {MAX_BEACONS} beacons",
+        ),
     ],
 )
 def test_a_broken_log_names_its_cause(tmp_path, files, message):

@@ -153,7 +153,7 @@ def test_more_samples_than_particles_are_not_copies():
         (lambda: Mixture([START, START], [1, -1]), "none negative"),
         (lambda: make_solver().update([START, Prior(Beacon("X0"), [0, 0], np.eye(2))]), "X0 is a Beacon"),
         (lambda: make_solver().update([START]).marginal("L9"), "L9 is not in the posterior"),
-        (lambda: make_solver().update(Range(pose(0), Beacon(i), 5, 1) for i in range(MAX_BEACONS + 1)), "129 beacons"),
+        (lambda: make_solver().update(Range(pose(0), Beacon(i), 5, 1) for i in range(MAX_BEACONS + 1)), "1001 beacons"),
         (lambda: Solver(Settings(device="cuda:99")), "CUDA devices"),
     ],
 )
