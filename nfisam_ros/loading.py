@@ -32,6 +32,8 @@ def loading() -> Iterator[None]:
             _clock = lost, stopped
             yield
         finally:
-            _clock = lost + time.perf_counter() - stopped, None
             if collecting:
                 gc.enable()
+                # The collection that was put off is a cost of loading too.
+                gc.collect(0)
+            _clock = lost + time.perf_counter() - stopped, None
