@@ -1,0 +1,20 @@
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+from nfisam_ros.evaluation.plots import plot_posterior
+from nfisam_ros.inference import MAX_BEACONS
+
+
+@pytest.mark.parametrize(("beacons", "labels"), [(48, 48), (MAX_BEACONS, 0)])
+def test_a_picture_shows_every_beacon_and_stays_light(tmp_path, monkeypatch, beacons, labels):
+    figures, cloud = [], np.random.default_rng(0).normal(0, 0.01, (1000, 2))
+    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: figures.append(figure))
+    truth = {f"L{index}": np.array([index, 0.0]) for index in range(beacons)}
+    plot_posterior({name: cloud + place for name, place in truth.items()}, tmp_path / "a.png", truth=truth)
+    (axes,), (legend,) = figures[0].axes, figures[0].legends
+    drawn = np.concatenate([line.get_xdata() for line in axes.lines if line.get_marker() == "."])
+    assert set(drawn.round()) == set(range(beacons))
+    assert len(drawn) <= 50_000 and len(axes.lines) <= 10
+    assert len(axes.texts) == labels
+    assert [text.get_text() for text in legend.get_texts()] == ["true beacon"]
