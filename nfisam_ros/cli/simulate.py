@@ -8,13 +8,14 @@ from dataclasses import fields, replace
 from pathlib import Path
 
 from nfisam_ros.errors import InputError
-from nfisam_ros.evaluation.simulator import WORLDS, World
+from nfisam_ros.evaluation.simulator import SITES, WORLDS, World
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, required=True, help="a .fg file, or a folder for a log or a bag")
     parser.add_argument("--format", choices=("fg", "csv", "bag"), help="default: fg for a .fg file, otherwise csv")
     parser.add_argument("--world", choices=WORLDS, default="manhattan", help="the world that the options below change")
+    parser.add_argument("--size", type=float, metavar="X", help="of a plant or a tunnel (default: 1)")
     group = parser.add_argument_group("the world, with manhattan's values")
     for entry in fields(World):
         about, option = entry.metadata["description"], f"--{entry.name.replace('_', '-')}"
@@ -35,7 +36,8 @@ def run(args: argparse.Namespace) -> None:
     from nfisam_ros.io.logs import write_log
 
     given = {entry.name: value for entry in fields(World) if (value := getattr(args, entry.name)) is not None}
-    world, is_graph = replace(WORLDS[args.world], **given), args.out.suffix.lower() == ".fg"
+    is_graph = args.out.suffix.lower() == ".fg"
+    world = replace(_named_world(args.world, args.size, is_graph), **given)
     if (args.format and is_graph != (args.format == "fg")) or args.out.suffix.lower() in (".pyfg", ".csv", ".bag"):
         raise InputError(f"--out {args.out}: a graph needs a name that ends in .fg, and a log or a bag needs a folder")
     if is_graph:
@@ -51,3 +53,11 @@ def run(args: argparse.Namespace) -> None:
     (write_bag if args.format == "bag" else write_log)(log, args.out)
     print(f"Wrote {len(log.odometry)} odometry readings and {len(log.ranges)} ranges to {args.out}")
     print("Its noise:", *(f"--set {name}={value:.3g}" for name, value in world.parameters().items()))
+
+
+def _named_world(name: str, size: float | None, is_graph: bool) -> World:
+    if name in SITES:
+        return SITES[name](1.0 if size is None else size, for_log=not is_graph)
+    if size is not None:
+        raise InputError(f"--size is for --world {' or '.join(SITES)}: change the others with --columns and --rows")
+    return WORLDS[name]

@@ -22,6 +22,14 @@ def there_and_back(points: list[complex]) -> Iterator[complex]:
     return cycle(points + points[-2:0:-1])
 
 
+def circuit(columns: int, rows: int, lane_steps: int) -> list[complex]:
+    """One sweep, and then home along the grid's edge and the first lane."""
+    points = lawnmower(columns, rows, lane_steps)
+    column, row = int(points[-1].real), int(points[-1].imag)
+    down = [complex(column, between) for between in reversed(range(row))]
+    return [*points, *down, *map(complex, reversed(range(column)))]
+
+
 def corridor(columns: int, rows: int) -> Iterator[complex]:
     """Straight along the grid's edge, a left turn, and so on round it."""
     point = 0j

@@ -3,9 +3,9 @@
 import cmath
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from itertools import islice, pairwise, repeat
+from itertools import cycle, islice, pairwise, repeat
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,10 @@ _TURN_RATE = 1.0
 _START_COVARIANCE = np.diag([1e-4, 1e-6, 1e-8])
 _MAX_POSES = 1_000_000
 _MAX_READINGS = 5_000_000
+_PLANT_BEACONS, _TUNNEL_BEACONS = 48, 20
+"""At size 1."""
+_WHEEL_NOISE = 0.02, 0.005
+"""Good wheel odometry, in metres and in radians per square root of a metre."""
 
 
 @dataclass(frozen=True)
@@ -48,13 +52,14 @@ class Tick:
 class World:
     """The defaults are the NF-iSAM publication's. The robot starts at the origin, heading along x."""
 
-    path: str = setting("lawnmower", "The route.", choices=("lawnmower", "random", "plaza", "corridor"))
-    columns: int = setting(4, "Vertices of the grid along x.", minimum=2, maximum=1000)
-    rows: int = setting(4, "Vertices of the grid along y.", minimum=2, maximum=1000)
+    path: str = setting("lawnmower", "The route.", choices=("lawnmower", "random", "plaza", "corridor", "circuit"))
+    columns: int = setting(4, "Vertices of the grid along x.", minimum=2, maximum=_MAX_POSES)
+    rows: int = setting(4, "Vertices of the grid along y.", minimum=2, maximum=_MAX_POSES)
     step: float = setting(20.0, "Metres between vertices, and between the poses of a graph.", minimum=0.01, maximum=1e4)
     lane_steps: int = setting(1, "Steps between the lawnmower's lanes.", minimum=1, maximum=1000)
     poses: int = setting(0, "Vertices to visit. 0 is one pass of the route.", minimum=0, maximum=_MAX_POSES)
     beacons: int = setting(3, "Number of beacons.", minimum=1, maximum=MAX_BEACONS)
+    layout: str = setting("scattered", "Where the beacons are.", choices=("scattered", "aisles", "walls"))
     margin: float = setting(60.0, "Metres beyond the grid that beacons may lie.", minimum=0, maximum=1e6)
     clearance: float = setting(0.0, "Least metres from a beacon to the first straight.", minimum=0, maximum=1e6)
     reach: float = setting(math.inf, "Metres within which a beacon answers.", minimum=0)
@@ -83,20 +88,18 @@ class World:
                 raise InputError(f"{entry.name} must lie in {limits.minimum} to {limits.maximum or math.inf}: {value}")
         if self.path == "plaza" and min(self.columns, self.rows) < 4:
             raise InputError("the plaza route needs at least 4 columns and 4 rows")
+        if self.columns * self.rows > _MAX_POSES:
+            raise InputError(f"columns times rows must be at most {_MAX_POSES:,}")
+        if self.layout != "scattered" and self.clearance > self.margin:
+            raise InputError(f"in the {self.layout} layout, clearance must not exceed margin")
         if self.clearance >= (self.rows - 1) * self.step + self.margin:
             raise InputError("clearance leaves no room for the beacons: lower it or raise margin")
 
     @cached_property
     def beacon_positions(self) -> dict[str, Array]:
-        """By id. Each lies in a cell of its own, so that they spread over the area."""
-        rng, side = self._rng("beacons"), math.ceil(math.sqrt(self.beacons))
-        cells = np.column_stack(np.divmod(rng.permutation(side**2)[: self.beacons], side))
-        shares = (cells + rng.random(cells.shape)) / side
-        width, height = (self.columns - 1) * self.step, (self.rows - 1) * self.step
-        x = shares[:, 0] * (width + 2 * self.margin) - self.margin - (width / 2 if self.path == "plaza" else 0)
-        below = max(self.margin - self.clearance, 0)
-        y = shares[:, 1] * (below + height + self.margin - self.clearance) - below
-        return {str(index): place for index, place in enumerate(np.column_stack([x, y + np.sign(y) * self.clearance]))}
+        """By id."""
+        lay_out = {"scattered": self._scattered, "aisles": self._along_aisles, "walls": self._on_walls}[self.layout]
+        return {str(index): place for index, place in enumerate(lay_out(self._rng("beacons")))}
 
     @property
     def pose_count(self) -> int:
@@ -104,6 +107,8 @@ class World:
             return self.poses
         if self.path == "lawnmower":
             return len(paths.lawnmower(self.columns, self.rows, self.lane_steps))
+        if self.path == "circuit":
+            return len(paths.circuit(self.columns, self.rows, self.lane_steps))
         return self.columns + self.rows - 1 if self.path == "corridor" else self.columns * self.rows
 
     def parameters(self) -> dict[str, float]:
@@ -174,6 +179,32 @@ class World:
     def _places(self) -> Array:
         return np.array(list(self.beacon_positions.values()))
 
+    def _scattered(self, rng: Generator) -> Array:
+        """Each beacon lies in a cell of its own, so that they spread over the area."""
+        side = math.ceil(math.sqrt(self.beacons))
+        cells = np.column_stack(np.divmod(rng.permutation(side**2)[: self.beacons], side))
+        shares = (cells + rng.random(cells.shape)) / side
+        width, height = (self.columns - 1) * self.step, (self.rows - 1) * self.step
+        x = shares[:, 0] * (width + 2 * self.margin) - self.margin - (width / 2 if self.path == "plaza" else 0)
+        below = max(self.margin - self.clearance, 0)
+        y = shares[:, 1] * (below + height + self.margin - self.clearance) - below
+        return np.column_stack([x, y + np.sign(y) * self.clearance])
+
+    def _along_aisles(self, rng: Generator) -> Array:
+        """A row lies from `clearance` to `margin` below each lane, and one more closes the site above the last."""
+        row_count = len(range(0, self.rows, self.lane_steps)) + 1
+        a_row = math.ceil(self.beacons / row_count)
+        row, column = np.divmod(np.arange(self.beacons), a_row)
+        x = np.linspace(0, (self.columns - 1) * self.step, a_row)[column]
+        y = row * self.lane_steps * self.step - (self.clearance + self.margin) / 2
+        return np.column_stack([x, y]) + (self.margin - self.clearance) * (rng.random((self.beacons, 2)) - 0.5)
+
+    def _on_walls(self, rng: Generator) -> Array:
+        """They are evenly spaced along the first straight, from `clearance` to `margin` to its left or its right."""
+        x = (np.arange(self.beacons) + 0.5) * (self.columns - 1) * self.step / self.beacons
+        sides = np.where(rng.random(self.beacons) < 0.5, -1, 1)
+        return np.column_stack([x, sides * rng.uniform(self.clearance, self.margin, self.beacons)])
+
     def _rng(self, purpose: str) -> Generator:
         """Separate streams, so that a sweep over the noise keeps the beacons and the route."""
         return np.random.default_rng([self.seed, *purpose.encode()])
@@ -182,6 +213,8 @@ class World:
         """The turn before each step."""
         if self.path == "lawnmower":
             route = paths.there_and_back(paths.lawnmower(self.columns, self.rows, self.lane_steps))
+        elif self.path == "circuit":
+            route = cycle(paths.circuit(self.columns, self.rows, self.lane_steps)[:-1])
         elif self.path == "random":
             route = paths.random_walk(self.columns, self.rows, self._rng("route"))
         else:
@@ -243,6 +276,48 @@ def _indoors(**values: Any) -> World:
     return World(**(fine | {"yaw_sigma": 0.004, "range_sigma": 0.2, "range_rate": 4.0} | values))
 
 
+def plant(size: float = 1.0, for_log: bool = False) -> World:
+    """Aisles of 120 m, 20 m apart, and then the way home. Size 1 has 48 beacons, of which a few are in reach."""
+    _require_size(size, _PLANT_BEACONS)
+    # An even number of rows, so that the last aisle ends at the far side and the way home closes a large loop.
+    rows = 2 * max(round(4 * size), 2)
+    route = {"path": "circuit", "step": 2.0, "columns": 61, "rows": 10 * (rows - 2) + 1, "lane_steps": 10, "speed": 1.2}
+    beacons = {"layout": "aisles", "beacons": _PLANT_BEACONS * rows // 8, "clearance": 4, "margin": 8, "reach": 25}
+    world = _indoors(**route, **beacons, range_sigma=0.1, ranges_per_pose=3, range_rate=10.0)
+    return _on_wheels(world) if for_log else world
+
+
+def tunnel(size: float = 1.0, for_log: bool = False) -> World:
+    """A straight of 600 m at size 1, with a beacon every 30 m on one wall or the other.
+
+    A graph's odometry reads exactly straight, so each side of each beacon has weight 1/2 for ever. A log's robot truly
+    drives straight, as the walls make it, and then comes back.
+    """
+    _require_size(size, _TUNNEL_BEACONS)
+    columns, beacons = max(round(400 * size), 2), max(round(_TUNNEL_BEACONS * size), 1)
+    # Lanes further apart than the grid is high leave the lawnmower just one.
+    route = {"step": 1.5, "columns": columns, "rows": 2, "lane_steps": 2, "speed": 1.5}
+    walls = {"layout": "walls", "beacons": beacons, "clearance": 2, "margin": 3, "reach": 50}
+    noise = {"forward_sigma": 0.025, "yaw_sigma": 0.002, "range_sigma": 0.1}
+    world = _indoors(**route, **walls, **noise, ranges_per_pose=2, range_rate=10.0)
+    return replace(_on_wheels(world), poses=2 * columns - 1) if for_log else replace(world, open_loop=True)
+
+
+def _require_size(size: float, beacons_at_size_1: int) -> None:
+    largest = MAX_BEACONS // beacons_at_size_1
+    if not 0 < size <= largest:
+        raise InputError(f"size must be above 0, and at most {largest} for the limit of {MAX_BEACONS} beacons: {size}")
+
+
+def _on_wheels(world: World) -> World:
+    """Give it noise that the front end's model holds exactly, so that `parameters` are its true noise."""
+    slip, swerve = (noise * math.sqrt(world.step) for noise in _WHEEL_NOISE)
+    return replace(world, forward_sigma=slip, sideways_sigma=slip, yaw_sigma=swerve)
+
+
+SITES = {"plant": plant, "tunnel": tunnel}
+"""The worlds that come in any size."""
+
 WORLDS = {
     "manhattan": World(),
     # Exactly straight odometry makes each beacon's two mirror images equally likely, up to the turn.
@@ -253,4 +328,5 @@ WORLDS = {
     "demo": _indoors(
         path="corridor", columns=25, rows=13, margin=8, clearance=4, range_sigma=0.25, ranges_per_pose=3, seed=3
     ),
+    **{name: site() for name, site in SITES.items()},
 }

@@ -5,10 +5,13 @@ import numpy as np
 import pytest
 from scipy.stats import kstest
 
+from nfisam_ros.cli.main import main
 from nfisam_ros.errors import InputError
-from nfisam_ros.evaluation.simulator import WORLDS, World
+from nfisam_ros.evaluation.simulator import SITES, WORLDS, World, plant, tunnel
 from nfisam_ros.graph.factors import RelativePose
 from nfisam_ros.graph.ranges import Range
+from nfisam_ros.io.graphs import read_graph
+from nfisam_ros.io.logs import read_log
 
 
 def of_kind(graph, kind):
@@ -53,7 +56,7 @@ def test_shares_of_ambiguous_ranges_and_outliers():
     np.testing.assert_allclose(np.bincount(sources) / len(sources), 1 / 3, atol=0.06)
 
 
-@pytest.mark.parametrize("path", ["lawnmower", "random", "plaza", "corridor"])
+@pytest.mark.parametrize("path", ["lawnmower", "random", "plaza", "corridor", "circuit"])
 def test_routes_go_on_in_equal_steps_within_the_grid(path):
     places = positions(World(path=path, columns=9, rows=6, step=2, poses=300).graph())
     np.testing.assert_allclose(np.hypot(*np.diff(places, axis=0).T), 2)
@@ -100,3 +103,57 @@ def test_a_seed_fixes_the_world_and_noise_settings_leave_its_layout():
 def test_bad_settings_are_named(values):
     with pytest.raises(InputError, match=next(iter(values))):
         World(**values)
+
+
+@pytest.mark.parametrize(("size", "beacons", "poses"), [(1, 48, 601), (2, 96, 1241)])
+def test_a_plant_is_driven_aisle_by_aisle_and_home_with_few_beacons_in_reach(size, beacons, poses):
+    world = plant(size)
+    graph, places = world.graph(), np.array(list(world.beacon_positions.values()))
+    assert (len(graph.poses), len(graph.variables)) == (poses, poses + beacons)
+    np.testing.assert_allclose(positions(graph)[[60, 70, 130, -1]], [[120, 0], [120, 20], [0, 20], [0, 0]], atol=1e-6)
+    nominal = [(x, 20 * row - 6) for row in range(8 * size) for x in range(0, 121, 24)]
+    assert 1.5 < np.abs(places - nominal).max() <= 2
+    in_reach = (np.linalg.norm(positions(graph)[:, None] - places, axis=2) <= world.reach).sum(1)
+    assert in_reach.min() >= 2 and in_reach.max() <= 6
+
+
+def test_a_tunnels_graph_cannot_tell_left_from_right():
+    graph = tunnel().graph()
+    places = np.array(list(tunnel().beacon_positions.values()))
+    assert len(graph.poses) == 400
+    np.testing.assert_allclose(np.diff(places[:, 0]), np.full(19, 30), atol=0.1)
+    assert set(np.floor(places[:, 1])) == {-3, 2}
+    truth = as_samples(graph)
+    mirrored = {name: values * [1, -1, -1][: values.shape[1]] for name, values in truth.items()}
+    for factor in graph.factors:
+        assert factor.log_density(mirrored) == pytest.approx(factor.log_density(truth))
+
+
+def test_a_tunnels_log_stays_between_the_walls_and_comes_back():
+    world = tunnel(0.1, for_log=True)
+    truth = world.log().truth
+    assert truth[:, 1].max() == pytest.approx(58.5)
+    assert np.abs([truth[-1, 1], *truth[:, 2]]).max() < 1e-6
+    assert list(world.parameters().values()) == pytest.approx([0.1, 0.02, 0.005])
+
+
+@pytest.mark.parametrize(("site", "largest"), [("plant", 20), ("tunnel", 50)])
+def test_sites_grow_to_the_limit_of_beacons(site, largest):
+    assert len(SITES[site](largest).beacon_positions) > 950
+    for size in (0, largest + 1, float("nan")):
+        with pytest.raises(InputError, match="size"):
+            SITES[site](size)
+
+
+@pytest.mark.parametrize(("site", "size", "beacons"), [("plant", "0.5", 24), ("tunnel", "0.2", 4)])
+def test_the_command_writes_a_site_as_a_graph_and_as_a_log(tmp_path, site, size, beacons):
+    for out in ("site.fg", "log"):
+        assert main(["simulate", "--world", site, "--size", size, "--out", str(tmp_path / out)]) == 0
+    graph = read_graph(tmp_path / "site.fg")
+    assert len(graph.variables) - len(graph.poses) == beacons
+    assert len({reading.beacon_id for reading in read_log(tmp_path / "log").ranges}) == beacons
+
+
+def test_only_a_site_takes_a_size(tmp_path, capsys):
+    assert main(["simulate", "--size", "2", "--out", str(tmp_path / "g.fg")]) == 2
+    assert "plant or tunnel" in capsys.readouterr().err
