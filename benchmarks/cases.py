@@ -12,12 +12,14 @@ from nfisam_ros.evaluation.metrics import Named
 from nfisam_ros.evaluation.plaza import plaza_graph
 from nfisam_ros.evaluation.reference import reference_solver, solve_with
 from nfisam_ros.evaluation.scoring import read_steps
-from nfisam_ros.evaluation.simulator import WORLDS, World
+from nfisam_ros.evaluation.simulator import SITES, WORLDS, World
+from nfisam_ros.graph.variables import Beacon
 from nfisam_ros.io.fg import factor_line
 from nfisam_ros.io.graphs import GRAPH_FORMATS, Graph, read_graph
 from nfisam_ros.io.results import run_folder, write_step
 
 _SMALL = World(columns=3, rows=2, poses=5, beacons=2, margin=30, ranges_per_pose=2, ambiguous=0)
+_SITE_SIZES = {"plant": (1, 2, 8), "tunnel": (1, 4)}
 
 
 @dataclass
@@ -29,6 +31,10 @@ class Case:
     @cached_property
     def graph(self) -> Graph:
         return self.load_graph()
+
+    @cached_property
+    def beacons(self) -> int:
+        return sum(isinstance(variable, Beacon) for variable in self.graph.variables)
 
     @cached_property
     def exact_steps(self) -> list[Named]:
@@ -43,7 +49,8 @@ def built_in_cases(cache: Path) -> list[Case]:
             name = f"plaza{number}_ambiguous{percent}" if percent else f"plaza{number}"
             cases.append(Case(name, partial(plaza_graph, number, percent / 100)))
     cases.append(Case("manhattan136", World(path="random", columns=11, rows=11, poses=136, beacons=4).graph))
-    return cases + [Case(name, WORLDS[name].graph) for name in ("corridor", "warehouse")]
+    cases += [Case(name, WORLDS[name].graph) for name in ("corridor", "warehouse")]
+    return cases + [Case(f"{name}{size}", SITES[name](size).graph) for name in SITES for size in _SITE_SIZES[name]]
 
 
 def folder_cases(graphs: Path, exact: Path) -> list[Case]:

@@ -7,29 +7,44 @@ import sys
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 import psutil
 from cases import Case, built_in_cases, folder_cases
-from measures import Watch, blind_isam2, coverage_levels, exact_scores, peak_memory
+from measures import coverage_levels, exact_scores, peak_memory, six_pose_seconds
+from peer import blind_isam2
+from watch import Watch
 
 from nfisam_ros.cli.options import add_settings_options, positive_int, settings_from
 from nfisam_ros.errors import InputError
 from nfisam_ros.evaluation.isam2 import oracle
 from nfisam_ros.evaluation.metrics import energy, rmse
 from nfisam_ros.evaluation.reference import first_poses
-from nfisam_ros.evaluation.simulator import WORLDS
+from nfisam_ros.evaluation.simulator import WORLDS, World, plant
 from nfisam_ros.offline import POSES_PER_UPDATE, solve
 
+Target = TypeVar("Target")
 Row = tuple[str, str, str, str, str]
 COLUMNS = "Case", "Figure", "Target", "Measured", "Beside it"
 
 # By the start of a case's name.
 ERROR_OVER_ORACLE = {"plaza": 1.15, "manhattan": 1.25, "corridor": 1.5, "warehouse": 2.0}
-ENERGY_OVER_ORACLE = {"plaza": 0.05}
+ENERGY_OVER_ORACLE = {"plaza": 0.05, "plant": 0.05, "tunnel": 0.05}
+MIRROR_WEIGHTS = {"corridor": (0.35, 0.65), "tunnel": (0.4, 0.6)}
+KEEP_TRUE_MODES = ("warehouse", "plant")
+SITE_TIME_OVER_ISAM2 = {"plant": 50.0, "tunnel": 100.0}
 # By the whole name.
-TIME_OVER_ISAM2 = {"plaza1": 15.0, "warehouse": 150.0}
+TIME_OVER_ISAM2 = {"plaza1": 6.0, "warehouse": 20.0}
+
 BLIND_SEEDS = range(10)
+LARGE_PLANT_BEACONS = plant(2).beacons
+"""A plant with more is held to its growth in time and memory, and not to iSAM2's time."""
+NODE_RUNS = (
+    ("plaza2", 10, "keeps up"),
+    ("plaza2", 1, "95 % of ranges within 0.25 s"),
+    *((site, 5, "updates at most 0.5 s apart for 95 % of the time") for site in ("plant", "tunnel")),
+)
 
 
 class Benchmark:
@@ -39,6 +54,8 @@ class Benchmark:
         self.args, self.settings = args, settings_from(args)
         self.seeded = [self.settings.with_values({"seed": seed}) for seed in args.seeds]
         cases = folder_cases(args.graphs, args.exact or args.graphs) if args.graphs else built_in_cases(args.cache)
+        self._plants = [case for case in cases if case.name.startswith("plant")]
+        self._seconds_a_pose: dict[str, float] = {}
         self.cases = [case for case in cases if not args.cases or case.name in args.cases]
         if unknown := set(args.cases) - {case.name for case in cases}:
             raise InputError(f"there is no case {min(unknown)}: choose from {', '.join(case.name for case in cases)}")
@@ -83,10 +100,15 @@ class Benchmark:
 
     def memory(self) -> Iterator[Row]:
         for case in self.cases:
-            if case.name == "plaza1":
+            if case.name == "plaza1" or _is_large_plant(case):
                 imports, kernels, peak = peak_memory(case.graph, self.seeded[0])
                 beside = f"the imports take {imports:.0f}; loading the kernels is {kernels - imports:.0f} of the figure"
-                yield _row(case.name, "peak MB above the imports", [peak - imports], 150, beside)
+                target = 150 if case.name == "plaza1" else 500
+                yield _row(case.name, "peak MB above the imports", [peak - imports], target, beside)
+
+    def start(self) -> Iterator[Row]:
+        seconds = [six_pose_seconds(World(poses=6, seed=seed).graph()) for seed in self.args.seeds]
+        yield _row("six poses", "CPU seconds of nfisam solve, warm cache", seconds, 2.5)
 
     def flat(self) -> Iterator[Row]:
         graph = replace(WORLDS["warehouse"], beacons=4, reach=np.inf, ranges_per_pose=1, poses=self.args.poses).graph()
@@ -101,11 +123,11 @@ class Benchmark:
 
     def node(self) -> Iterator[Row]:
         """In processes of their own, since nothing else here needs ROS."""
-        for speed, target in ((10, "keeps up"), (1, "95 % of ranges within 0.25 s")):
-            command = [sys.executable, str(Path(__file__).with_name("live.py")), "--speed", str(speed)]
+        for log, speed, target in NODE_RUNS:
+            command = [sys.executable, str(Path(__file__).with_name("live.py")), log, "--speed", str(speed)]
             done = subprocess.run(command, capture_output=True, text=True, check=False)
             lines = done.stdout.splitlines() if done.returncode == 0 else ["FAILED", *done.stderr.splitlines()[-1:]]
-            yield "the node on raw Plaza2", f"{speed} times real time", target, "; ".join(lines), ""
+            yield f"the node on {log}", f"{speed} times real time", target, "; ".join(lines), ""
 
     def _large_case(self, case: Case) -> Iterator[Row]:
         graph, name, best = case.graph, case.name, oracle(case.graph)
@@ -114,31 +136,52 @@ class Benchmark:
         best_energy = energy(graph.factors, best) + dimensions / 2
         step = 1 if name.startswith("corridor") else POSES_PER_UPDATE
         blind_errors, blind_seconds = np.array([blind_isam2(graph, step, seed) for seed in BLIND_SEEDS]).T
-        errors, gaps, seconds, watches = [], [], [], [Watch(graph) for _ in self.seeded]
+        errors, gaps, seconds, watches = [], [], [], [Watch(graph, step) for _ in self.seeded]
         for settings, watch in zip(self.seeded, watches, strict=True):
             run = solve(graph, settings, step, watch)
+            watch.finish(run.samples)
             errors.append(rmse(run.samples, graph.truth) / best_error)
             gaps.append(abs(energy(graph.factors, run.samples) - best_energy) / dimensions)
             seconds.append(run.report["solve_seconds"] - watch.seconds)
-        beside = f"oracle {best_error:.3f} m; blind iSAM2 {np.median(blind_errors) / best_error:.3g}, its median"
-        yield _row(name, "aligned RMSE over the oracle's", errors, _by_prefix(ERROR_OVER_ORACLE, name), beside)
+        self._seconds_a_pose[name] = float(np.median(seconds)) / len(graph.poses)
+        # The mean of a beacon that is rightly on both walls is on neither, so a tunnel has no error to speak of.
+        if not name.startswith("tunnel"):
+            beside = f"oracle {best_error:.3f} m; blind iSAM2 {np.median(blind_errors) / best_error:.3g}, its median"
+            yield _row(name, "aligned RMSE over the oracle's", errors, _by_prefix(ERROR_OVER_ORACLE, name), beside)
         yield _row(name, "energy from the oracle's, a dimension", gaps, _by_prefix(ENERGY_OVER_ORACLE, name))
-        if name.startswith("corridor"):
-            weights = [weight for watch in watches for weight in watch.mirror_weights]
-            yield _row(name, "mirror weights before the turn", weights, (0.35, 0.65))
-        if name.startswith("warehouse"):
+        if bounds := _by_prefix(MIRROR_WEIGHTS, name):
+            figure = "each side's weight" if name.startswith("tunnel") else "mirror weights before the turn"
+            yield _row(name, figure, [weight for watch in watches for weight in watch.mirror_weights], bounds)
+        if name.startswith(KEEP_TRUE_MODES):
             yield _row(name, "beacons that ever lost the true mode", [len(watch.lost) for watch in watches], 0)
         isam2 = np.nanmedian(blind_seconds)
         beside = f"{np.median(seconds):.3g} s; blind iSAM2 {isam2:.3g} s"
-        yield _row(
-            name, f"time over iSAM2's, step {step}", np.divide(seconds, isam2), TIME_OVER_ISAM2.get(name), beside
-        )
+        target = None if _is_large_plant(case) else TIME_OVER_ISAM2.get(name, _by_prefix(SITE_TIME_OVER_ISAM2, name))
+        yield _row(name, f"time over iSAM2's, step {step}", np.divide(seconds, isam2), target, beside)
+        if _is_large_plant(case):
+            yield self._growth(case, seconds)
+
+    def _growth(self, case: Case, seconds: list[float]) -> Row:
+        """Compare with the smallest plant among the cases, or with the simulator's if all are above size 1."""
+        base = min(self._plants, key=lambda each: each.beacons)
+        if base.beacons > plant().beacons:
+            base = Case("the simulator's plant", plant().graph)
+        if base.name not in self._seconds_a_pose:
+            spent = [solve(base.graph, settings).report["solve_seconds"] for settings in self.seeded]
+            self._seconds_a_pose[base.name] = float(np.median(spent)) / len(base.graph.poses)
+        unit = self._seconds_a_pose[base.name]
+        ratios = np.divide(seconds, len(case.graph.poses) * unit)
+        return _row(case.name, "time a pose over that at size 1", ratios, 2, f"{base.name}: {1000 * unit:.3g} ms")
 
 
-PARTS = ("exact", "large", "calibration", "memory", "flat", "paper", "node")
+PARTS = ("exact", "large", "calibration", "memory", "start", "flat", "paper", "node")
 
 
-def _by_prefix(targets: dict[str, float], name: str) -> float | None:
+def _is_large_plant(case: Case) -> bool:
+    return case.name.startswith("plant") and case.beacons > LARGE_PLANT_BEACONS
+
+
+def _by_prefix(targets: dict[str, Target], name: str) -> Target | None:
     return next((target for prefix, target in targets.items() if name.startswith(prefix)), None)
 
 

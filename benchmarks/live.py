@@ -3,21 +3,35 @@
 import argparse
 import tempfile
 import time
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import psutil
-from rig import Rig, loopback_ros
+from rig import OUTPUTS, Rig, loopback_ros
 
+from nfisam_ros.errors import InputError
 from nfisam_ros.evaluation.metrics import path_error
 from nfisam_ros.evaluation.plaza import PLAZA_PARAMETERS, plaza_log
+from nfisam_ros.evaluation.simulator import SITES
 from nfisam_ros.io.logs import Log, read_log
 from nfisam_ros.ros.diagnostics import LATE_SECONDS
 
 _SETTLING_SECONDS = 3.0
 """The node takes 1.5 s to see that its input has ended, and then solves the last stretch."""
+_PROMPT_SECONDS = 0.5
+_EACH_UPDATE = "nfisam/particles"
+"""The one topic that every update publishes."""
 
 
-def measure(rig: Rig, log: Log, speed: float) -> None:
+def prompt_share(times: list[float], began: float, ended: float) -> float:
+    """The share of a stretch of time that lies in short gaps between updates. Its two ends close a gap too."""
+    gaps = np.diff([began, *(at for at in times if began < at < ended), ended])
+    return float(gaps[gaps <= _PROMPT_SECONDS].sum() / (ended - began))
+
+
+def measure(rig: Rig, log: Log, speed: float, update_times: list[float]) -> None:
     assert rig.process
     node, readings, last = psutil.Process(rig.process.pid), log.readings(), log.odometry[-1].stamp
     began, cpu_before, behind = time.monotonic(), sum(node.cpu_times()[:2]), 0.0
@@ -45,23 +59,45 @@ def measure(rig: Rig, log: Log, speed: float) -> None:
     print(f"pose       at most {behind:.3f} s old, the odometry's own period included")
     print(f"latency    {1 - late / max(used, 1):.1%} of the {used} ranges used were published within {LATE_SECONDS} s")
     print(f"updates    {rig.diagnostic('updates')}, and {rig.diagnostic('failures')} failures")
+    prompt = prompt_share(update_times, began, began + played)
+    print(f"cadence    updates came at most {_PROMPT_SECONDS} s apart for {prompt:.1%} of the time")
     if log.truth is not None:
         print(f"~/path     {len(poses)} poses, aligned RMSE {path_error(stamps, poses, log.truth):.3f} m")
 
 
+def log_and_parameters(name: str, size: float, seed: int) -> tuple[Log, dict[str, Any]]:
+    """A simulated site comes with its true noise."""
+    if name in ("plaza1", "plaza2"):
+        return plaza_log(int(name[-1])), dict(PLAZA_PARAMETERS)
+    if name in SITES:
+        world = replace(SITES[name](size, for_log=True), seed=seed)
+        return world.log(), world.parameters()
+    return read_log(name), {}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("log", nargs="?", default="plaza2", help="plaza1, plaza2 (the default) or a folder of CSV logs")
+    parser.add_argument(
+        "log", nargs="?", default="plaza2", help="plaza1, plaza2 (the default), plant, tunnel or a folder of CSV logs"
+    )
+    parser.add_argument("--size", type=float, default=1.0, help="of the simulated plant or tunnel (default 1)")
+    parser.add_argument("--seed", type=int, default=0, help="of the simulated plant or tunnel (default 0)")
     parser.add_argument("--speed", type=float, default=5.0, help="times real time (default 5)")
     parser.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="a parameter of the node")
     args = parser.parse_args()
-    is_plaza = args.log in ("plaza1", "plaza2")
-    log = plaza_log(int(args.log[-1])) if is_plaza else read_log(args.log)
-    parameters = (PLAZA_PARAMETERS if is_plaza else {}) | dict(pair.split("=", 1) for pair in args.set)
+    try:
+        log, parameters = log_and_parameters(args.log, args.size, args.seed)
+    except InputError as error:
+        parser.exit(2, f"error: {error}\n")
+    parameters |= dict(pair.split("=", 1) for pair in args.set)
+    update_times: list[float] = []
     topics = ["nfisam/pose", "nfisam/path", "nfisam/samples"]
     with loopback_ros(), tempfile.TemporaryDirectory() as folder, Rig(Path(folder), parameters, topics) as rig:
+        rig.client.create_subscription(
+            OUTPUTS[_EACH_UPDATE], _EACH_UPDATE, lambda _: update_times.append(time.monotonic()), 100, raw=True
+        )
         rig.start()
-        measure(rig, log, args.speed)
+        measure(rig, log, args.speed, update_times)
 
 
 if __name__ == "__main__":

@@ -1,29 +1,23 @@
 """The single measurements of compare.py. Where settings are None, the solver is blind iSAM2."""
 
 import multiprocessing
+import os
 import re
-import time
-from itertools import takewhile
+import subprocess
+import sys
+import tempfile
 from pathlib import Path
 
-import numpy as np
-
-from nfisam_ros.errors import InputError
 from nfisam_ros.evaluation.isam2 import Isam2
-from nfisam_ros.evaluation.metrics import Named, credible_level, rmse
+from nfisam_ros.evaluation.metrics import Named, credible_level
 from nfisam_ros.evaluation.reference import solve_with
 from nfisam_ros.evaluation.scoring import distances
 from nfisam_ros.evaluation.simulator import World
-from nfisam_ros.graph import se2
-from nfisam_ros.graph.factors import Prior, RelativePose
-from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.variables import Beacon
 from nfisam_ros.inference.kernels.compilation import compile_kernels
-from nfisam_ros.io.graphs import Graph
-from nfisam_ros.offline import Step, solve
+from nfisam_ros.io.graphs import Graph, write_graph
+from nfisam_ros.offline import solve
 from nfisam_ros.settings import Settings
-
-_LOST_SIGMAS = 5
 
 
 def exact_scores(graph: Graph, exact: list[Named], settings: Settings | None) -> dict[str, float]:
@@ -33,17 +27,6 @@ def exact_scores(graph: Graph, exact: list[Named], settings: Settings | None) ->
     else:
         run = solve_with(Isam2(), graph, on_samples=lambda _, samples: steps.append(samples))
     return distances(steps, exact, graph) | {"seconds": run.report["solve_seconds"]}
-
-
-def blind_isam2(graph: Graph, step: int, seed: int) -> tuple[float, float]:
-    """The aligned RMSE, and the seconds inside GTSAM, at its default settings."""
-    solver = Isam2(seed, relinearize_every=10)
-    try:
-        for factors in graph.steps(step):
-            solver.update(factors)
-    except InputError:
-        return np.inf, np.nan
-    return rmse(solver.estimate(), graph.truth), solver.gtsam_seconds
 
 
 def coverage_levels(worlds: int, settings: Settings | None) -> dict[str, list[float]]:
@@ -58,29 +41,17 @@ def coverage_levels(worlds: int, settings: Settings | None) -> dict[str, list[fl
     return levels
 
 
-class Watch:
-    """Looks at the beacons after each update."""
-
-    def __init__(self, graph: Graph) -> None:
-        self.mirror_weights: list[float] = []
-        """The share of each beacon's samples left of the path, for as long as odometry reads exactly straight."""
-        self.lost: set[str] = set()
-        """The beacons that at some update had no sample within five range sigmas of the truth."""
-        self.seconds = 0.0
-        motions = [factor for factor in graph.factors if isinstance(factor, RelativePose)]
-        straight = {motion.second for motion in takewhile(lambda motion: not motion.measured[1:].any(), motions)}
-        self._truth, self._turned = graph.truth, set(graph.poses[1:]) - straight
-        self._start = next(factor.mean for factor in next(graph.steps()) if isinstance(factor, Prior))
-        self._near = _LOST_SIGMAS * max(factor.sigma for factor in graph.factors if isinstance(factor, Range))
-
-    def __call__(self, step: Step) -> None:
-        began, recent = time.perf_counter(), step.posterior.recent
-        for beacon in (variable for variable in recent if isinstance(variable, Beacon)):
-            if len(self._start) == 3 and self._turned.isdisjoint(recent):
-                self.mirror_weights.append(float(np.mean(se2.to_local(self._start, recent[beacon])[:, 1] > 0)))
-            if np.hypot(*(recent[beacon] - self._truth[beacon]).T).min() > self._near:
-                self.lost.add(beacon)
-        self.seconds += time.perf_counter() - began
+def six_pose_seconds(graph: Graph) -> float:
+    """The user and system time of a whole `nfisam solve`, with its picture, after another has filled the cache."""
+    # The command must limit BLAS's threads by itself, as it must for a user.
+    environment = {name: value for name, value in os.environ.items() if name != "OMP_NUM_THREADS"}
+    with tempfile.TemporaryDirectory() as folder:
+        write_graph(graph, path := Path(folder) / "six.fg")
+        command, spent = [sys.executable, "-m", "nfisam_ros.cli.main", "solve", str(path), "--out", folder], []
+        for _ in range(2):
+            subprocess.run(command, env=environment, capture_output=True, check=True)
+            spent.append(os.times().children_user + os.times().children_system)
+    return spent[1] - spent[0]
 
 
 def peak_memory(graph: Graph, settings: Settings) -> tuple[float, float, float]:

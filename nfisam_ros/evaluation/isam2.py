@@ -1,6 +1,5 @@
 """GTSAM as a reference: iSAM2 with max-mixtures (Olson and Agarwal, 2013) and samples of its Laplace approximation."""
 
-import time
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -36,8 +35,6 @@ class Isam2:
         self._rng = np.random.default_rng(seed)
         self._keys: dict[Variable, int] = {}
         self._waiting: list[Factor] = []
-        self.gtsam_seconds = 0.0
-        """Spent in GTSAM itself, so that this wrapper's cost flatters no comparison."""
 
     def update(self, factors: Iterable[Factor]) -> None:
         pending, graph, guesses = [*self._waiting, *factors], gtsam.NonlinearFactorGraph(), gtsam.Values()
@@ -58,13 +55,11 @@ class Isam2:
                 graph.add(_max_mixture(factor, self._keys))
             else:
                 self._waiting.append(factor)
-        began = time.perf_counter()
         try:
             self._isam.update(graph, guesses)
             self._estimate = self._isam.calculateEstimate()
         except RuntimeError as error:
             raise InputError(f"iSAM2 failed on this graph: {str(error).strip().splitlines()[0]}") from None
-        self.gtsam_seconds += time.perf_counter() - began
 
     def estimate(self) -> dict[Variable, Array]:
         return {variable: _value(self._estimate, variable, key) for variable, key in self._keys.items()}

@@ -1,11 +1,16 @@
 from dataclasses import replace
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
-from nfisam_ros.evaluation.simulator import WORLDS
+from nfisam_ros.evaluation.simulator import WORLDS, World, plant, tunnel
+from nfisam_ros.graph import se2
 from nfisam_ros.io.graphs import write_graph
 
 compare = pytest.importorskip("compare")
+peer = pytest.importorskip("peer")
+watch = pytest.importorskip("watch")
 sweep = pytest.importorskip("sweep")
 
 
@@ -19,6 +24,39 @@ def test_compare_gives_a_verdict_on_each_target(tmp_path, capsys):
     measured = {figure: value for _, figure, _, value, _ in rows}
     assert measured["mirror weights before the turn"].endswith(", met")
     assert measured["beacons that ever lost the true mode"] == "1, MISSED"
+
+
+def test_plants_and_tunnels_get_their_own_rows(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(compare, "LARGE_PLANT_BEACONS", 4)
+    write_graph(replace(plant(), poses=3).graph(), tmp_path / "plant_small.fg")
+    write_graph(replace(plant(), poses=3, reach=40).graph(), tmp_path / "plant_large.fg")
+    write_graph(tunnel(0.02).graph(), tmp_path / "tunnel.fg")
+    compare.main([str(tmp_path), "--parts", "large"])
+    rows = [line[2:].split(" | ") for line in capsys.readouterr().out.splitlines() if line.startswith("|")]
+    targets, time = {(case, figure): target for case, figure, target, *_ in rows}, "time over iSAM2's, step 5"
+    assert [targets[case, time] for case in ("plant_small", "plant_large", "tunnel")] == ["≤ 50", "", "≤ 100"]
+    assert targets["plant_large", "time a pose over that at size 1"] == "≤ 2"
+    assert targets["plant_small", "beacons that ever lost the true mode"] == "≤ 0"
+    assert targets["tunnel", "each side's weight"] == "0.4 to 0.6"
+
+
+def test_a_mode_is_lost_by_a_wrong_side_and_not_by_a_swing_of_the_whole_site():
+    graph, swing = replace(plant(), poses=100).graph(), np.array([5, -9, 0.3])
+    samples = {
+        name: np.tile((se2.compose if len(value) == 3 else se2.to_world)(swing, value), (1000, 1))
+        for name, value in graph.truth.items()
+    }
+    samples["L1"] = np.tile(se2.to_world(swing, graph.truth["L1"] * [1, -1]), (1000, 1))
+    watcher = watch.Watch(graph, 5)
+    for index in range(20):
+        watcher(SimpleNamespace(index=index, posterior=SimpleNamespace(recent=samples)))
+    assert watcher.lost == {"L1"}
+
+
+@pytest.mark.parametrize("outliers", [0, 0.01], ids=["lean loop", "max-mixtures"])
+def test_blind_isam2_solves_an_easy_graph(outliers):
+    graph = World(poses=60, range_sigma=0.3, ambiguous=0, ranges_per_pose=3, margin=0, outliers=outliers).graph()
+    assert min(peer.blind_isam2(graph, 1, seed)[0] for seed in range(10)) < 0.5
 
 
 def test_a_sweep_resumes_with_only_the_missing_trials(tmp_path):
