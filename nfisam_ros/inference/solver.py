@@ -1,6 +1,5 @@
 """The incremental solver: factors in, a posterior out."""
 
-import time
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -8,7 +7,8 @@ from functools import partial
 import numpy as np
 
 from nfisam_ros.errors import InputError
-from nfisam_ros.flows.training import Trainer, resolve_device
+from nfisam_ros.flows.devices import resolve_device
+from nfisam_ros.flows.training import Trainer
 from nfisam_ros.flows.triangular import TriangularFlow
 from nfisam_ros.flows.warps import MarginalWarp, PlaneWarp
 from nfisam_ros.graph.factors import Factor, require_kind
@@ -32,6 +32,7 @@ from nfisam_ros.inference.update.default_update import DefaultUpdate
 from nfisam_ros.inference.update.handover import as_particles
 from nfisam_ros.inference.update.paper_update import PaperUpdate
 from nfisam_ros.inference.update.recovery import Misfits
+from nfisam_ros.loading import working_time
 from nfisam_ros.settings import Settings
 
 _REMEMBERED_NAMES = 5000
@@ -70,7 +71,7 @@ class Solver:
 
         A variable begins with the first factor that can place it. Factors that nothing connects to a prior wait.
         """
-        began, factors = time.perf_counter(), list(factors)
+        began, factors = working_time(), list(factors)
         self._check(factors)
         state = replace(self._state, root=self._within_lag(), updates=self._state.updates + 1)
         trainer = self._trainer(state.updates)
@@ -86,7 +87,7 @@ class Solver:
             )
         else:
             self._state = replace(state, root=update.root, waiting=waiting, root_clique=None, misfits=update.misfits)
-        seconds = {"sampling": time.perf_counter() - began - trainer.seconds, "training": trainer.seconds}
+        seconds = {"sampling": working_time() - began - trainer.seconds, "training": trainer.seconds}
         self.posterior = replace(self._snapshot(), events=tuple(update.events), seconds=seconds)
         return self.posterior
 
