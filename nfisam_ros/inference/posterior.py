@@ -14,8 +14,8 @@ from nfisam_ros.graph.tree import Clique, descend, paths_to, walk
 from nfisam_ros.graph.variables import Array, Beacon, Samples, Variable
 from nfisam_ros.inference.kernels.threads import single_threaded
 from nfisam_ros.inference.modes import Mode, find_modes
-from nfisam_ros.inference.smc.sampler import pooled, rejuvenate
-from nfisam_ros.inference.state.beacons import classify_beacons
+from nfisam_ros.inference.smc.moves import pooled, rejuvenate
+from nfisam_ros.inference.state.beacons import BeaconState, beacon_states
 from nfisam_ros.inference.state.root import Root
 from nfisam_ros.inference.update.recovery import Event
 
@@ -94,7 +94,7 @@ class Posterior:
 
     @cached_property
     def _resolved(self) -> set[Beacon]:
-        return classify_beacons(self.root)[0]
+        return {beacon for beacon, state in beacon_states(self.root).items() if state is not BeaconState.OPEN}
 
     @cached_property
     def _root_flows(self) -> Clique:

@@ -19,7 +19,7 @@ from nfisam_ros.inference import MAX_BEACONS
 from nfisam_ros.inference.elimination.trained_clique import trained_clique
 from nfisam_ros.inference.kernels.threads import single_threaded
 from nfisam_ros.inference.posterior import Posterior
-from nfisam_ros.inference.smc.sampler import evened
+from nfisam_ros.inference.smc.resampling import resample
 from nfisam_ros.inference.state.chart import Chart
 from nfisam_ros.inference.state.messages import Conditional
 from nfisam_ros.inference.state.particles import Particles
@@ -125,7 +125,7 @@ class Solver:
     def _snapshot(self) -> Posterior:
         state = self._state
         trainer = self._trainer(state.updates)
-        root = evened(state.root, trainer.rng)
+        root = resample(state.root, trainer.rng)
         as_flows = partial(_root_as_flows, root, state.root_clique, trainer)
         return Posterior(root, as_flows, state.root_clique is not None, range_fit=state.misfits.explained_share)
 

@@ -14,26 +14,29 @@ from nfisam_ros.inference.state.root import Root, ranges_by_beacon
 
 Base = tuple[Variable, ...]
 
+_KEPT_BASELINE = 0.5
+"""A pair of beacons stays the base while it is this share of the widest, since a change of base is not linear."""
+
 
 def clique_chart(
     particles: Particles,
     base: Base,
-    pinned: Collection[Variable],
+    held: Collection[Variable],
     pivot: Array,
     successors: Mapping[Variable, Pose] = MappingProxyType({}),
 ) -> Chart:
-    """Every variable in the base's frame, but for those that a prior pins to the world or that have a successor."""
+    """Put each variable in the base's frame, unless a prior holds it to the world or it has a successor."""
     parents: dict[Variable, Parent] = {
-        variable: FRAME if base and variable not in pinned else WORLD for variable in particles if variable not in base
+        variable: FRAME if base and variable not in held else WORLD for variable in particles if variable not in base
     }
     for pose, successor in successors.items():
-        if pose not in pinned and parents.pop(pose, None) is not None:
+        if pose not in held and parents.pop(pose, None) is not None:
             parents[pose] = successor
     return Chart.around(particles, base, parents, pivot)
 
 
 def successors_of(root: Root, poses: Sequence[Variable], among: Collection[Variable]) -> dict[Variable, Pose]:
-    """The next pose along the odometry from each of these, newest first. Seen from there, an open heading drops out."""
+    """Find the next pose along the odometry from each, newest first. Seen from there, an open heading drops out."""
     successors: dict[Variable, Pose] = {}
     for ends in filter(None, map(odometry_ends, root.factors)):
         older, newer = sorted(ends, key=root.serials.__getitem__)
@@ -43,14 +46,14 @@ def successors_of(root: Root, poses: Sequence[Variable], among: Collection[Varia
 
 
 def candidate_bases(
-    root: Root, separator: Sequence[Variable], settled: Collection[Variable], pinned: Collection[Variable]
+    root: Root, separator: Sequence[Variable], settled: Collection[Variable], held: Collection[Variable]
 ) -> list[Base]:
-    """Likeliest first. Two beacons are best: the map then keeps its coordinates from one clique to the next."""
-    usable = [v for v in separator if isinstance(v, Beacon) and v in settled and v not in pinned]
+    """List the bases to try, best first. With two beacons, the map keeps its coordinates from clique to clique."""
+    usable = [v for v in separator if isinstance(v, Beacon) and v in settled and v not in held]
     heard = ranges_by_beacon(root.factors)
     near = [beacon for beacon in usable if heard[beacon]]
     newest: list[Base] = [(pose,) for pose in [v for v in separator if isinstance(v, Pose)][-1:]]
-    surveyed = sum(isinstance(variable, Beacon) for variable in pinned) >= 2
+    surveyed = sum(isinstance(variable, Beacon) for variable in held) >= 2
     others: list[Base] = [(), *newest] if surveyed else [*newest, ()]
     if len(usable) < 2:
         return others
@@ -65,5 +68,6 @@ def candidate_bases(
     for factor in root.factors:
         if isinstance(factor, GaussianMessage) and len(pair := factor.chart.base) == 2 and set(pair) <= set(usable):
             in_reach = len(near) < 2 or not set(pair).isdisjoint(near)
-            return [pair] if in_reach and 2 * baseline(pair) > baseline(widest) else [widest, pair]
+            is_wide = baseline(pair) > _KEPT_BASELINE * baseline(widest)
+            return [pair] if in_reach and is_wide else [widest, pair]
     return [widest, *others]

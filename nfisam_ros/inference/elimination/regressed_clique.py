@@ -17,11 +17,16 @@ from nfisam_ros.graph.variables import Array, Pose, Variable
 from nfisam_ros.inference.elimination.frames import candidate_bases, clique_chart, successors_of
 from nfisam_ros.inference.kernels.rows import FIRST_ROW
 from nfisam_ros.inference.smc.density import Density
-from nfisam_ros.inference.state.beacons import pinned_variables
+from nfisam_ros.inference.state.beacons import held_by_prior
 from nfisam_ros.inference.state.chart import Chart
 from nfisam_ros.inference.state.messages import Conditional, GaussianMessage
 from nfisam_ros.inference.state.particles import Particles
 from nfisam_ros.inference.state.root import Root
+
+_CLEARLY_NORMAL = NORMAL_ENOUGH / 2
+"""Below this negentropy, no other chart is worth trying."""
+_LEAST_PRECISION = 0.05
+"""The whitened particles have a precision of one, so a fit far below that is noise and is raised to this."""
 
 
 @dataclass
@@ -45,8 +50,9 @@ class _Regression:
         return cls(chart, mean, lower, white, slope, (precision + precision.T) / 2, float(misfit))
 
     def worst_negentropy(self, marginals_only: bool) -> float:
-        """How a known map lies in the world is left out: no range depends on it.
+        """Return the negentropy of the least normal coordinate.
 
+        How a known map lies in the world is left out, since no range depends on it.
         It is infinite if the gradient is too rough for the fit to mean anything, as a trained message's can be
         although the samples look normal. A linear gradient has a variance of about one a dimension.
         """
@@ -66,29 +72,29 @@ class _Regression:
 def regressed_clique(
     root: Root, frontals: Sequence[Variable], settled: Collection[Variable], lenient: bool = False
 ) -> tuple[Clique, float]:
-    """The clique that eliminates the frontals, and how far from normal its variables are.
+    """Return the clique that eliminates the frontals, and how far from normal its variables are.
 
     `lenient` overlooks curved relations between them, and sees only what shows in one coordinate, such as two modes.
     """
-    factors, pinned = root.touching(frontals), pinned_variables(root)
+    factors, held = root.touching(frontals), held_by_prior(root)
     separator = root.in_order({variable for factor in factors for variable in factor.variables}.difference(frontals))
     particles = root.particles.only([*separator, *frontals])
     gradient = np.zeros_like(particles.array)
     Density(factors, particles.rows)(particles.array, gradient)
-    bases = candidate_bases(root, separator, settled, pinned)
+    bases = candidate_bases(root, separator, settled, held)
 
     def best_fit(successors: dict[Variable, Pose]) -> _Regression:
-        charts = (clique_chart(particles, base, pinned, root.pivot, successors) for base in bases)
+        charts = (clique_chart(particles, base, held, root.pivot, successors) for base in bases)
         return min((_Regression.fit(chart, particles, gradient) for chart in charts), key=lambda each: each.misfit)
 
     fit = best_fit({})
-    if fit.worst_negentropy(lenient) > NORMAL_ENOUGH / 2:
+    if fit.worst_negentropy(lenient) > _CLEARLY_NORMAL:
         chains = successors_of(root, separator, separator) | successors_of(root, frontals, particles)
         fit = min(fit, best_fit(chains), key=lambda each: each.worst_negentropy(lenient))
 
     size = sum(variable.dim for variable in separator)
     kept, gone = slice(size), slice(size, None)
-    covariance = _map_eigenvalues(fit.precision[gone, gone], lambda values: 1 / np.maximum(values, 0.05))
+    covariance = _map_eigenvalues(fit.precision[gone, gone], lambda values: 1 / np.maximum(values, _LEAST_PRECISION))
     gain, shift = -covariance @ fit.precision[gone, kept], covariance @ fit.slope[gone]
     whitening = solve_triangular(fit.lower[kept, kept], np.eye(size), lower=True) if size else np.zeros((0, 0))
     spread = fit.lower[gone, gone]

@@ -1,6 +1,5 @@
 """When poses leave the root, and by which kind of flow."""
 
-import time
 from collections.abc import Collection
 
 from nfisam_ros.flows.normality import NORMAL_ENOUGH
@@ -10,8 +9,9 @@ from nfisam_ros.graph.tree import connected_parts, eliminate
 from nfisam_ros.graph.variables import Beacon, Pose, Variable
 from nfisam_ros.inference.elimination.regressed_clique import regressed_clique
 from nfisam_ros.inference.elimination.trained_clique import trained_clique
-from nfisam_ros.inference.smc.sampler import rejuvenate
-from nfisam_ros.inference.state.beacons import classify_beacons
+from nfisam_ros.inference.smc.moves import rejuvenate
+from nfisam_ros.inference.smc.report import MoveRecord
+from nfisam_ros.inference.state.beacons import settled_beacons
 from nfisam_ros.inference.state.messages import FlowMessage
 from nfisam_ros.inference.state.root import Root
 from nfisam_ros.settings.solver import SolverSettings
@@ -21,40 +21,43 @@ RECENT_POSES = 4
 _ACTIVE_POSES = 60
 """A robot whose last pose is older than this has stopped reporting."""
 _MOST_SEPARATOR_POSES = 12
+"""A message on more poses would cost each move about as much as the poses that it replaces."""
 _PATIENCE_POSES = 48
 """Waiting straightens a curved posterior, but not for ever."""
+_MOVES_AFTER_REOPENING = 3
+"""These take a trained flow's blur out of the poses that were drawn from it."""
 
 
 def split_is_due(root: Root, settings: SolverSettings, needed: Collection[Variable]) -> bool:
-    """Whether an unweighted root is past its cap, or has a clique's worth of poses that nothing holds."""
+    """Tell whether an unweighted root is past its cap, or has a clique's worth of poses that nothing holds."""
     if len(root.poses) > settings.max_root_poses:
         return True
     if len(root.poses) < settings.clique_poses + RECENT_POSES:
         return False
-    return len(_free_poses(root, classify_beacons(root)[1], {*_chain_ends(root), *needed})) >= settings.clique_poses
+    return len(_free_poses(root, settled_beacons(root), {*_chain_ends(root), *needed})) >= settings.clique_poses
 
 
-def split(root: Root, settings: SolverSettings, trainer: Trainer, needed: Collection[Variable]) -> None:
-    """Move old poses out of an unweighted root, keeping the `needed` ones if it can.
+def split(root: Root, settings: SolverSettings, trainer: Trainer, needed: Collection[Variable]) -> list[MoveRecord]:
+    """Move old poses out of an unweighted root, keeping the `needed` ones if it can. Return the moves it made.
 
     Poses that see an unsettled beacon wait, because a flow would blur it. Past the cap they go all the same.
     """
     if len(root.poses) < min(settings.clique_poses + RECENT_POSES, settings.max_root_poses + 1):
-        return
-    settled = classify_beacons(root)[1]
-    if retried := _retry_flow(root, settled, trainer):
-        settled = classify_beacons(root)[1]
-    began, kept = time.perf_counter(), {*_chain_ends(root), *needed}
+        return []
+    settled = settled_beacons(root)
+    if moves := _retry_flow(root, settled, trainer):
+        settled = settled_beacons(root)
+    kept = {*_chain_ends(root), *needed}
     _split_gaussian(root, settled, kept, settings)
-    trainer.seconds += time.perf_counter() - began
     if len(root.poses) > settings.max_root_poses:
         staying = set(root.in_order(kept.intersection(root.poses))[-_MOST_SEPARATOR_POSES:])
         if frontals := [pose for pose in root.poses if pose not in staying]:
-            root.attach(trained_clique(root, frontals, trainer, not retried))
+            root.attach(trained_clique(root, frontals, trainer, may_retry=not moves))
+    return moves
 
 
 def _chain_ends(root: Root) -> set[Pose]:
-    """The newest pose of each robot that is still moving."""
+    """Return the newest pose of each robot that is still moving."""
     poses = root.poses
     continued = {min(ends, key=root.serials.__getitem__) for f in root.factors if (ends := odometry_ends(f))}
     oldest = root.serials[poses[-1]] - _ACTIVE_POSES
@@ -68,7 +71,7 @@ def _free_poses(root: Root, settled: set[Beacon], kept: set[Variable]) -> list[P
 
 
 def _split_gaussian(root: Root, settled: set[Beacon], kept: set[Variable], settings: SolverSettings) -> None:
-    """Each stretch of free poses gives up cliques from its old end, until one is not Gaussian."""
+    """Take cliques from the old end of each stretch of free poses, until one is not Gaussian."""
     for part in connected_parts(_free_poses(root, settled, kept), root.factors):
         for start in range(0, len(part), settings.clique_poses):
             group = part[start : start + settings.clique_poses]
@@ -83,8 +86,8 @@ def _split_gaussian(root: Root, settled: set[Beacon], kept: set[Variable], setti
             root.attach(clique)
 
 
-def _retry_flow(root: Root, settled: set[Beacon], trainer: Trainer) -> bool:
-    """Once the beacons in a trained message have settled, its clique can be eliminated again without the blur."""
+def _retry_flow(root: Root, settled: set[Beacon], trainer: Trainer) -> list[MoveRecord]:
+    """Reopen a trained clique whose beacons have settled, so that it can be eliminated again without the blur."""
     for child in root.children:
         if (
             isinstance(child.message, FlowMessage)
@@ -92,7 +95,5 @@ def _retry_flow(root: Root, settled: set[Beacon], trainer: Trainer) -> bool:
             and all(variable in settled for variable in child.separator if isinstance(variable, Beacon))
         ):
             root.reopen(child, trainer.rng)
-            for _ in range(3):
-                rejuvenate(root, trainer.rng)
-            return True
-    return False
+            return [rejuvenate(root, trainer.rng) for _ in range(_MOVES_AFTER_REOPENING)]
+    return []

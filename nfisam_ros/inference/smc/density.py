@@ -25,10 +25,11 @@ from nfisam_ros.inference.state.messages import Message, Quotient
 from nfisam_ros.inference.state.particles import Particles
 
 Term = Callable[[Array, Array, Array, Array], None]
-"""Takes world, gradient, weight and total, as the kernels do."""
+"""A term takes world, gradient, weight and total, as the kernels do."""
 
 _NO_GRADIENT = np.empty((0, 0))
 _DIFFERENCE_STEP = 1e-6
+"""In metres or radians, this is far below any noise and far above rounding."""
 _NUMBERS: WeakKeyDictionary[Factor, Any] = WeakKeyDictionary()
 
 
@@ -55,13 +56,13 @@ class Density:
             self._terms.append(partial(_run_kernel, kernel, tables))
 
     def times(self, other: "Density", power: float) -> "Density":
-        """The product with a power of another density."""
+        """Return the product with a power of another density."""
         product = Density((), {})
         product._terms = self._terms + [partial(_raised, other, power)] * bool(other._terms)
         return product
 
     def __call__(self, world: Array, gradient: Array = _NO_GRADIENT, weight: Array | float = 1.0) -> Array:
-        """The log-density. Its gradient, times `weight`, is added to `gradient`."""
+        """Return the (count,) log-density of (rows, count) particles, and add `weight` times its gradient."""
         total = np.zeros(world.shape[1])
         weights = total + weight
         for term in self._terms:
@@ -70,7 +71,7 @@ class Density:
 
 
 def _kernel_for(factor: Any) -> Any:
-    # By exact type: a subclass may have a density of its own.
+    # The type must match exactly, since a subclass may have a density of its own.
     kind = type(factor)
     if kind is Range:
         return factor_kernels.ranges
@@ -88,7 +89,7 @@ def _run_kernel(kernel: Any, tables: tuple[Array, ...], *arrays: Array) -> None:
 
 
 def _gaussian_tables(factors: Sequence[Any], rows: dict[Variable, int]) -> tuple[Array, ...]:
-    """A prior is a measurement from the origin."""
+    """Tabulate Gaussian factors for their kernel. A prior is a measurement from the origin."""
     ends = []
     for factor in factors:
         if factor not in _NUMBERS:

@@ -13,114 +13,127 @@ from nfisam_ros.graph.tree import connected_parts
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Scalar, Variable
 from nfisam_ros.inference.smc.density import Density
 from nfisam_ros.inference.state.beacons import (
-    classify_beacons,
-    committed_beacons,
+    BeaconState,
+    beacon_states,
     heading_is_open,
     seen_from,
-    sighted_beacons,
+    settled_in_messages,
+    with_measured_position,
 )
 from nfisam_ros.inference.state.chart import Chart
-from nfisam_ros.inference.state.particles import Particles, direction
+from nfisam_ros.inference.state.particles import Particles, direction, mirrored
 from nfisam_ros.inference.state.root import Root, ranges_by_beacon
 
 _LOG_ANGLES = math.log(0.01), math.log(3.0)
-"""The spread of a turn is drawn between these, in radians."""
+"""The spread of a turn is drawn between these, in radians, to suit anything from a short arc to a ring."""
 _STRAIGHT_ENOUGH = 0.3
-"""Radians by which the heading may vary along a drive."""
-_LOOSE_ARC = 0.3
-"""Radians of its ring that a beacon's prior must span for a joint move to carry the beacon along."""
+"""The heading may vary by this many radians along a drive. With more, its mirror image would be rejected."""
+_CARRIED_ARC = 0.3
+"""A beacon's prior must span this many radians of its ring for a joint move to carry the beacon along."""
+_ROUGH_PRIOR_SIGMAS = 2.0
+"""A prior this many range sigmas wide leaves room for rings and mirror images. A tighter one does not."""
+_OBSERVERS_PER_LINE = 16
+"""At most this many poses give the line that a beacon is mirrored in. More would hardly change it."""
+_SWINGS = 2
+"""A path is turned this many times about each kind of centre, since many of the angles drawn do not suit it."""
 
 
 @dataclass(frozen=True, eq=False)
-class Openings:
+class JumpTargets:
     """The variables that may have several modes, and what moving them takes."""
 
     beacons: list[Beacon]
     resolved: set[Beacon]
     """Gradients move these well, and jumps only look for a mode that was lost."""
-    loose: list[Beacon]
-    """These take part in joint moves, all of which a narrow prior would refuse."""
+    carried: list[Beacon]
+    """Joint moves carry these along. A narrow prior would refuse all such moves."""
     poses: list[Variable]
     heard: dict[Variable, list[Range]]
     density_of: Callable[..., Density]
-    """Of the target's factors that touch the variables."""
+    """This gives the product of the target's factors that touch some variables."""
 
     @classmethod
-    def of(cls, root: Root, factors: Sequence[Factor], density_of: Callable[..., Density]) -> "Openings":
+    def of(cls, root: Root, factors: Sequence[Factor], density_of: Callable[..., Density]) -> "JumpTargets":
         poses = [pose for pose in root.in_order(root.adrift) if heading_is_open(root.particles[pose])]
-        fixed = committed_beacons(root) | sighted_beacons(root)
+        unimodal = settled_in_messages(root) | with_measured_position(root)
         heard: dict[Variable, list[Range]] = {beacon: [] for beacon in root.beacons}
         heard |= ranges_by_beacon(factors)
         priors = [factor for factor in factors if isinstance(factor, Prior) and factor.variable in root.with_prior]
         widths = {prior.variable: math.sqrt(np.trace(prior.covariance)) for prior in priors}
-        beacons, loose = [], []
+        beacons, carried = [], []
         for beacon in root.beacons:
             width, ranges = widths.get(beacon, math.inf), heard[beacon]
-            # A rough prior leaves room for rings and mirror images. One as tight as a range does not.
-            if beacon not in fixed and width >= 2 * min((factor.sigma for factor in ranges), default=math.inf):
+            sigma = min((factor.sigma for factor in ranges), default=math.inf)
+            if beacon not in unimodal and width >= _ROUGH_PRIOR_SIGMAS * sigma:
                 beacons.append(beacon)
-                if width > _LOOSE_ARC * min((abs(factor.distance) for factor in ranges), default=0.0):
-                    loose.append(beacon)
-        return cls(beacons, classify_beacons(root)[0] if beacons else set(), loose, poses, heard, density_of)
+                if width > _CARRIED_ARC * min((abs(factor.distance) for factor in ranges), default=0.0):
+                    carried.append(beacon)
+        states = beacon_states(root) if beacons else {}
+        resolved = {beacon for beacon, state in states.items() if state is not BeaconState.OPEN}
+        return cls(beacons, resolved, carried, poses, heard, density_of)
+
+    @property
+    def any(self) -> bool:
+        return bool(self.beacons or self.poses)
 
 
 class Jumps:
-    """Writes to the root's particles, which nothing else may share."""
+    """The jumps of some of a root's particles, which are read back from `particles`.
 
-    def __init__(self, root: Root, openings: Openings, rng: Generator) -> None:
-        self.root, self.rng, self.count = root, rng, root.particles.count
-        self.open_beacons, self.resolved, self.open_poses = openings.beacons, openings.resolved, openings.poses
-        self.loose_beacons, self.heard, self.density_of = openings.loose, openings.heard, openings.density_of
+    The array that it is given is overwritten, so nothing else may share it. The root is only read.
+    A proposal is accepted where the log of its density ratio exceeds a random log-ratio threshold.
+    """
 
-    def sweep(self, again: bool = False) -> None:
-        for beacon in self.open_beacons:
-            if not (again and beacon in self.resolved):
+    def __init__(self, root: Root, particles: Particles, targets: JumpTargets, rng: Generator) -> None:
+        self.root, self.particles, self.targets, self.rng = root, particles, targets, rng
+        self.count, self.heard, self.density_of = particles.count, targets.heard, targets.density_of
+
+    def sweep(self, only_open: bool = False) -> None:
+        """Try each kind of jump on each target. `only_open` skips the resolved beacons."""
+        for beacon in self.targets.beacons:
+            if not (only_open and beacon in self.targets.resolved):
                 self._move_beacon(beacon)
-        for pose in self.open_poses:
+        for pose in self.targets.poses:
             self._swing_trajectory(pose)
-        if self.loose_beacons:
+        if self.targets.carried:
             for scalar in self.particles:
                 if isinstance(scalar, Scalar):
                     self._stretch_ranges(scalar)
 
-    @property
-    def particles(self) -> Particles:
-        return self.root.particles
-
     def _move_beacon(self, beacon: Beacon) -> None:
-        """Given the poses, a beacon costs only its own factors."""
+        """Move one beacon. Given the poses, that costs only its own factors."""
         density, ranges = self.density_of(beacon), self.heard[beacon]
         poses = [f.observer for f in ranges if isinstance(f.observer, Pose)] or self.root.poses
         if not poses:
             return
-        places = self.particles.positions(poses[:: 1 + len(poses) // 16])
+        places = self.particles.positions(poses[:: 1 + len(poses) // _OBSERVERS_PER_LINE])
         proposals: list[Callable[[Array], tuple[Array, Array]]] = []
         if ranges:
             proposals.append(lambda at: self._on_ring(at, ranges[self.rng.integers(len(ranges))], beacon))
-        proposals.append(lambda at: (_mirrored(at, places), self._even_bar()))
-        if beacon not in self.resolved:
+        proposals.append(lambda at: (mirrored(at, places), self._barker_threshold()))
+        if beacon not in self.targets.resolved:
             proposals += [
-                lambda at: (self._turned(at, places[self.rng.integers(len(places))]), self._bar()),
-                lambda at: (at + self._difference_of_two(beacon, poses[len(poses) // 2]), self._bar()),
-                lambda at: (_mirrored(at, places[self.rng.integers(len(places), size=2)]), self._bar()),
-                lambda at: (self._turned(at, places.mean(0)), self._bar()),
+                lambda at: (self._turned(at, places[self.rng.integers(len(places))]), self._metropolis_threshold()),
+                lambda at: (at + self._difference_of_two(beacon, poses[len(poses) // 2]), self._metropolis_threshold()),
+                lambda at: (mirrored(at, places[self.rng.integers(len(places), size=2)]), self._metropolis_threshold()),
+                lambda at: (self._turned(at, places.mean(0)), self._metropolis_threshold()),
             ]
         current, values, at = density(self.particles.array), self.particles[beacon], self.particles.position(beacon)
         for propose in proposals:
-            after, bar = propose(at)
+            after, threshold = propose(at)
             _place(values, after)
             proposed = density(self.particles.array)
-            accepted = proposed - current > bar
+            accepted = proposed - current > threshold
             at, current = np.where(accepted, after, at), np.where(accepted, proposed, current)
             _place(values, at)
 
     def mirror_map(self, chart: Chart, odometry: Sequence[RelativePose], target: Density) -> None:
-        """Mirror the loose beacons together with the errors of a straight drive's odometry.
+        """Mirror the carried beacons together with the errors of a straight drive's odometry.
 
         A long path bends to suit the sides that its beacons are on, so that none of them can cross alone.
         """
         turned = np.cumsum([link.measured[2] for link in odometry])
-        if not self.loose_beacons or len(odometry) < 2 or np.ptp(turned) > _STRAIGHT_ENOUGH:
+        if not self.targets.carried or len(odometry) < 2 or np.ptp(turned) > _STRAIGHT_ENOUGH:
             return
         local, poses = chart.to_local(self.particles.array), [link.second for link in odometry]
         across = np.array([[chart.rows[pose] + 1, chart.rows[pose] + 2] for pose in poses])
@@ -128,29 +141,29 @@ class Jumps:
         moved = self.particles.holding(chart.to_world(local))
         (start, end), (new_start, new_end) = (each.positions([poses[0], poses[-1]]) for each in (self.particles, moved))
         turn = np.exp(1j * np.angle((end - start) * (new_end - new_start)))
-        for beacon in self.loose_beacons:
+        for beacon in self.targets.carried:
             _place(moved[beacon], new_start + (self.particles.position(beacon) - start).conjugate() * turn)
-        self._try(moved, target, target(self.particles.array), self._even_bar())
+        self._try(moved, target, target(self.particles.array), self._barker_threshold())
 
     def _swing_trajectory(self, first: Variable) -> None:
         """Turn the poses from `first` on as one body, with the beacons that only they place."""
         later = [pose for pose in self.root.poses if self.root.serials[pose] >= self.root.serials[first]]
         poses = connected_parts(later, filter(odometry_ends, self.root.factors))[0]
-        body = [*poses, *(b for b in self.loose_beacons if self.root.serials[b] > self.root.serials[first])]
+        body = [*poses, *(b for b in self.targets.carried if self.root.serials[b] > self.root.serials[first])]
         centres = [target for target in self.heard if self.heard[target] and target not in body]
         density = self.density_of(*body)
         current = density(self.particles.array)
-        for options in (centres or poses, poses) * 2:
+        for options in (centres or poses, poses) * _SWINGS:
             centre, angle = self.particles.position(options[self.rng.integers(len(options))]), self._angles()
             moved, turn = self.particles.holding(self.particles.array.copy()), np.exp(1j * angle)
             for variable in body:
                 _place(moved[variable], centre + (moved.position(variable) - centre) * turn)
                 moved[variable][:, 2:] += angle[:, None]
-            current = self._try(moved, density, current, self._bar())
+            current = self._try(moved, density, current, self._metropolis_threshold())
 
     def _stretch_ranges(self, latent: Scalar) -> None:
-        """Change the ranges' scale or offset, and move the loose beacons out or in to match."""
-        anchors = {b: self.heard[b][len(self.heard[b]) // 2] for b in self.loose_beacons if self.heard[b]}
+        """Change the ranges' scale or offset, and move the carried beacons out or in to match."""
+        anchors = {b: self.heard[b][len(self.heard[b]) // 2] for b in self.targets.carried if self.heard[b]}
         density = self.density_of(latent, *anchors)
         moved = self.particles.holding(self.particles.array.copy())
         moved[latent][:, 0] += self.particles[latent].std() * self.rng.standard_normal(self.count)
@@ -160,20 +173,20 @@ class Jumps:
             centre = factor.sensor(self.particles) @ [1, 1j]
             _place(moved[beacon], centre + (moved.position(beacon) - centre) * stretch)
             log_volume += 2 * np.log(stretch)
-        self._try(moved, density, density(self.particles.array), self._bar() - log_volume)
+        self._try(moved, density, density(self.particles.array), self._metropolis_threshold() - log_volume)
 
-    def _try(self, moved: Particles, density: Density, current: Array, bar: Array) -> Array:
+    def _try(self, moved: Particles, density: Density, current: Array, threshold: Array) -> Array:
         proposed = density(moved.array)
-        accepted = proposed - current > bar
-        self.root.particles = moved.holding(np.where(accepted, moved.array, self.particles.array))
+        accepted = proposed - current > threshold
+        self.particles = moved.holding(np.where(accepted, moved.array, self.particles.array))
         return np.where(accepted, proposed, current)
 
-    def _bar(self) -> Array:
-        """The gain in log-density that a symmetric proposal must clear, by Metropolis's rule."""
+    def _metropolis_threshold(self) -> Array:
+        """Draw the (count,) log-ratio thresholds of a symmetric proposal, by Metropolis's rule."""
         return -self.rng.standard_exponential(self.count)
 
-    def _even_bar(self) -> Array:
-        """By Barker's rule. Metropolis's would swap two equal mirror images every time, and never even them out."""
+    def _barker_threshold(self) -> Array:
+        """Draw them by Barker's rule (1965). Metropolis's would always swap equal images, and never even them out."""
         return self.rng.logistic(size=self.count)
 
     def _angles(self) -> Array:
@@ -183,13 +196,13 @@ class Jumps:
         return np.asarray(centre + (at - centre) * direction(self._angles()))
 
     def _difference_of_two(self, beacon: Beacon, pose: Pose) -> Array:
-        """Differential evolution: the step between two other particles is often the step between two modes."""
+        """Draw the step between two other particles, which often joins two modes (ter Braak, 2006)."""
         cloud = seen_from(self.particles, pose, beacon)
         step = cloud[self.rng.permutation(self.count)] - cloud[self.rng.permutation(self.count)]
         return np.asarray(step * direction(self.particles[pose][:, 2]))
 
     def _on_ring(self, at: Array, factor: Range, beacon: Beacon) -> tuple[Array, Array]:
-        """A fresh draw from one range, which can find a mode that no particle is in."""
+        """Propose a fresh draw from one range, with its threshold. It can find a mode that no particle is in."""
         centre, height = factor.sensor(self.particles) @ [1, 1j], factor.heights[factor.targets.index(beacon)]
         radius = np.sqrt(np.maximum(factor.corrected(self.particles) ** 2 - height**2, 0.0))
 
@@ -199,15 +212,8 @@ class Jumps:
 
         drawn = np.abs(radius + factor.sigma * self.rng.standard_normal(self.count))
         after = centre + drawn * direction(2 * np.pi * self.rng.random(self.count))
-        return after, self._bar() + log_proposal(drawn) - log_proposal(np.abs(at - centre))
+        return after, self._metropolis_threshold() + log_proposal(drawn) - log_proposal(np.abs(at - centre))
 
 
 def _place(values: Array, position: Array) -> None:
     values[:, 0], values[:, 1] = position.real, position.imag
-
-
-def _mirrored(at: Array, places: Array) -> Array:
-    """The reflection in each particle's best line through the places."""
-    centre = places.mean(0)
-    doubled_direction = np.square(places - centre).sum(0) + 1e-30
-    return np.asarray(centre + (at - centre).conjugate() * doubled_direction / np.abs(doubled_direction))

@@ -9,21 +9,28 @@ from scipy.linalg import lapack
 from nfisam_ros.graph.factors import Factor, RelativePose, odometry_ends
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Variable
 from nfisam_ros.inference.kernels.rows import FIRST_ROW
-from nfisam_ros.inference.state.beacons import committed_beacons, pinned_variables
+from nfisam_ros.inference.state.beacons import held_by_prior, settled_in_messages
 from nfisam_ros.inference.state.chart import FRAME, WORLD, Chart, Parent
 from nfisam_ros.inference.state.messages import Message
 from nfisam_ros.inference.state.root import Root, ranges_by_beacon
 
+_MASS_FLOOR = 0.05
+"""A coordinate's mass is at least this over its variance, so that it does not fly off where the density is flat."""
+_RIDGE = 1e-5
+"""Raising the diagonal by this share keeps a matrix that was summed in single precision positive definite."""
+_LEAST_VARIANCE = 1e-20
+"""This keeps a coordinate in which all particles agree from being divided by."""
+
 
 def moving_chart(root: Root) -> tuple[Chart, list[RelativePose]]:
-    """Poses hang from each other along the odometry, and open beacons from the middle of their observers.
+    """Return the chart to move in, and the Gaussian odometry that it follows forwards.
 
-    Also returns the Gaussian odometry that the chart follows forwards.
+    Poses hang from each other along the odometry, and unsettled beacons from the middle of their observers.
     """
-    pinned, committed, heard = pinned_variables(root), committed_beacons(root), ranges_by_beacon(root.factors)
+    held, settled, heard = held_by_prior(root), settled_in_messages(root), ranges_by_beacon(root.factors)
     messages = [factor for factor in root.factors if isinstance(factor, Message)]
     poses, base = root.poses, max(messages, key=lambda message: len(message.variables)).chart.base if messages else ()
-    if not messages and poses and poses[0] not in pinned and sum(isinstance(v, Beacon) for v in pinned) < 2:
+    if not messages and poses and poses[0] not in held and sum(isinstance(v, Beacon) for v in held) < 2:
         base = (poses[0],)
     frame = FRAME if base else WORLD
     links: dict[Pose, tuple[Pose, Factor]] = {}
@@ -43,13 +50,13 @@ def moving_chart(root: Root) -> tuple[Chart, list[RelativePose]]:
             if type(link) is RelativePose and link.second == pose:
                 followed.append(link)
         else:
-            parents[pose] = WORLD if pose in pinned else frame
+            parents[pose] = WORLD if pose in held else frame
     for variable in root.particles:
         if variable not in parents and variable not in base:
             observers = [factor.observer for factor in heard[variable] if isinstance(factor.observer, Pose)]
-            if variable in pinned:
+            if variable in held:
                 parents[variable] = WORLD
-            elif observers and variable not in committed and observers[len(observers) // 2] not in base:
+            elif observers and variable not in settled and observers[len(observers) // 2] not in base:
                 parents[variable] = observers[len(observers) // 2]
             else:
                 parents[variable] = frame
@@ -77,14 +84,16 @@ class Curvature:
 
 @dataclass(frozen=True, eq=False)
 class Metric:
+    """A mass matrix, as its lower Cholesky factor and its inverse. Both are (dim, dim) in single precision."""
+
     mass_root: Array
     inverse_mass: Array
 
     @classmethod
     def of(cls, shards: Sequence[Curvature]) -> "Metric":
         mass = np.mean([shard.hessian for shard in shards], axis=0)
-        floor = 0.05 / (np.mean([shard.variances for shard in shards], axis=0) + 1e-20)
-        mass[np.diag_indices_from(mass)] = mass.diagonal() * (1 + 1e-5) + floor
+        floor = _MASS_FLOOR / (np.mean([shard.variances for shard in shards], axis=0) + _LEAST_VARIANCE)
+        mass[np.diag_indices_from(mass)] = mass.diagonal() * (1 + _RIDGE) + floor
         scale = mass.diagonal() ** -0.5
         lower = np.linalg.cholesky(mass * scale * scale[:, None])
         inverse_lower = (lapack.dtrtri(lower, lower=True)[0] * scale).astype(np.float32)

@@ -9,9 +9,12 @@ from nfisam_ros.graph import se2
 from nfisam_ros.graph.variables import Array, Pose, Samples, Variable
 from nfisam_ros.inference.kernels.rows import FIRST_ROW
 
+_TINY = 1e-30
+"""This gives a direction to the line through a single place."""
+
 
 def layout(variables: Iterable[Variable]) -> tuple[dict[Variable, int], int]:
-    """The first row of each variable, and the number of rows."""
+    """Return the first row of each variable, and the number of rows."""
     rows, size = {}, FIRST_ROW
     for variable in variables:
         rows[variable] = size
@@ -26,21 +29,28 @@ def as_complex(x: Array, y: Array) -> Array:
 
 
 def direction(angles: Array) -> Array:
-    """exp(i angle) in single precision, in which NumPy's sine is many times as fast."""
+    """Return exp(i angle) in single precision, in which NumPy's sine is many times as fast."""
     single = se2.wrap(angles).astype(np.float32)
     return as_complex(np.cos(single), np.sin(single))
 
 
+def mirrored(points: Array, places: Array) -> Array:
+    """Reflect (count,) complex points, each in the best line through its column of (places, count) positions."""
+    centre = places.mean(0)
+    doubled_direction = np.square(places - centre).sum(0) + _TINY
+    return np.asarray(centre + (points - centre).conjugate() * doubled_direction / np.abs(doubled_direction))
+
+
 @dataclass(eq=False)
 class Particles(Mapping[Variable, Array]):
-    """Reads as `Samples`, through views. Yaws are not kept wrapped."""
+    """A (rows, count) array that reads as `Samples`, through views. Yaws are not kept wrapped."""
 
     rows: dict[Variable, int]
     array: Array
 
     @classmethod
     def of(cls, samples: Samples, count: int, variables: Iterable[Variable] | None = None) -> "Particles":
-        """Variables that `samples` lacks are zero."""
+        """Copy samples into a new array. Variables that `samples` lacks are zero."""
         rows, size = layout(samples if variables is None else variables)
         array = np.zeros((size, count))
         for variable, row in rows.items():
@@ -80,17 +90,17 @@ class Particles(Mapping[Variable, Array]):
         return self.holding(self.array.take(indices, axis=1))
 
     def position(self, variable: Variable) -> Array:
-        """x + iy: a rotation is then one product."""
+        """Return x + iy, shape (count,). A rotation is then one product."""
         row = self.rows[variable]
         return as_complex(self.array[row], self.array[row + 1])
 
     def positions(self, variables: Iterable[Variable]) -> Array:
-        """Shape (variables, count)."""
+        """Return x + iy, shape (variables, count)."""
         rows = np.array([self.rows[variable] for variable in variables], int)
         return as_complex(self.array[rows], self.array[rows + 1])
 
     def export(self) -> dict[Variable, Array]:
-        """Independent copies with wrapped yaws."""
+        """Return independent (count, dim) copies with wrapped yaws."""
         samples = {variable: values.copy() for variable, values in self.items()}
         for variable, values in samples.items():
             if isinstance(variable, Pose):

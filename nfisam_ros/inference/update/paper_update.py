@@ -11,13 +11,17 @@ from nfisam_ros.graph.tree import Clique, eliminate, paths_to
 from nfisam_ros.graph.variables import Array, Pose, Variable
 from nfisam_ros.inference.elimination.frames import clique_chart
 from nfisam_ros.inference.kernels.rows import FIRST_ROW
-from nfisam_ros.inference.smc.sampler import rejuvenate, weigh_in
+from nfisam_ros.inference.smc.moves import rejuvenate
+from nfisam_ros.inference.smc.tempering import temper
 from nfisam_ros.inference.state.messages import Conditional, FlowMessage, Quotient
 from nfisam_ros.inference.state.particles import Particles
 from nfisam_ros.inference.state.root import Root
 from nfisam_ros.inference.update.agenda import Agenda, starts_ambiguously
-from nfisam_ros.inference.update.births import start_variables
+from nfisam_ros.inference.update.drawing import draw
 from nfisam_ros.inference.update.recovery import Event, left_out
+
+_REFERENCE_WIDTH = 2.0
+"""A borrowed prior is this many times as wide as its variable, so that it covers the posterior's tails."""
 
 
 class PaperUpdate:
@@ -29,28 +33,29 @@ class PaperUpdate:
         self.events: list[Event] = []
 
     def run(self, factors: Sequence[Factor]) -> list[Factor]:
-        """Returns the factors that nothing connects to a prior yet."""
+        """Take the factors in, and return those that nothing connects to a prior yet."""
         root, rng = self.root, self.trainer.rng
         for clique in paths_to(root.children, root.eliminated(factors)):
             root.reopen(clique, rng)
         agenda = Agenda(factors, root.serials.__contains__)
         for factor, missing in agenda:
-            entered, closes = start_variables(root, factor, missing, rng)
-            root.factors += [factor] * closes
-            if entered:
-                agenda.done()
+            root.factors.extend(draw(root, agenda, factor, missing, rng))
         if len(agenda.left) < len(factors):
-            *below, top = _cliques_of(root)
-            for frontals, separator in below:
-                root.attach(self._train(frontals, separator))
-            self.root_clique = self._train(*top)
-            count = root.particles.count
-            root.particles = Particles.of(self.root_clique.sample({}, count, rng), count)
-            root.log_weights = np.zeros(count)
+            self._eliminate()
         return list(agenda.left.values())
 
+    def _eliminate(self) -> None:
+        """Train every clique from the leaves up, and draw the particles from the last."""
+        root, count = self.root, self.root.particles.count
+        *below, top = _cliques_of(root)
+        for frontals, separator in below:
+            root.attach(self._train(frontals, separator))
+        self.root_clique = self._train(*top)
+        root.particles = Particles.of(self.root_clique.sample({}, count, self.trainer.rng), count)
+        root.log_weights = np.zeros(count)
+
     def _train(self, frontals: list[Variable], separator: list[Variable]) -> Clique:
-        """Flows in the order (O, S, F). Fixing O at what was measured leaves p(S) and p(F | S)."""
+        """Fit flows in the order (O, S, F). Fixing O at what was measured leaves p(S) and p(F | S)."""
         factors = self.root.touching(frontals)
         samples, measurements, references = self._simulate(factors, [*separator, *frontals])
         chart = clique_chart(samples, (), (), self.root.pivot)
@@ -68,10 +73,11 @@ class PaperUpdate:
     def _simulate(self, factors: list[Factor], variables: list[Variable]) -> tuple[Particles, Array, list[Prior]]:
         """Draw the variables through the factors, and simulate the measurements of those that close loops."""
         count, rng = self.trainer.settings.training_samples, self.trainer.rng
-        drawn, queue, closing, references = Root.empty(count), [], [], []
+        drawn, queue, references = Root.empty(count), [], []
+        closing: list[Factor] = []
         drawn.serials = self.root.serials
         for factor in factors:
-            # A second child that shares variables with the first cannot draw them again: it is weighed in below.
+            # A second child that shares variables with the first cannot draw them again: it is tempered in below.
             if isinstance(factor, FlowMessage) and not any(v in drawn.particles for v in factor.variables):
                 values = Conditional(factor.chart, 0, factor.flow).sample({}, count, rng)
                 drawn.particles = Particles.of({**drawn.particles, **values}, count)
@@ -81,17 +87,14 @@ class PaperUpdate:
         while queue:
             agenda = Agenda(queue, lambda variable: variable in drawn.particles)
             for factor, missing in agenda:
-                if not missing:
-                    closing.append(factor)
-                    agenda.done()
-                elif not starts_ambiguously(factor, missing) and start_variables(drawn, factor, missing, rng)[0]:
-                    agenda.done()
+                if not missing or not starts_ambiguously(factor, missing):
+                    closing += draw(drawn, agenda, factor, missing, rng)
             if queue := list(agenda.left.values()):
                 # With no prior to start from, borrow a wide one, and divide it out of the message.
                 references.append(self._reference(next(v for v in variables if v not in drawn.particles)))
                 queue.insert(0, references[-1])
         for factor in closing:
-            if factor.simulate(drawn.particles, rng) is None and not weigh_in(drawn, [factor], rng):
+            if factor.simulate(drawn.particles, rng) is None and not temper(drawn, [factor], rng).succeeded:
                 self.events.append(left_out(factor))
         if drawn.log_weights.any():
             rejuvenate(drawn, rng)
@@ -100,17 +103,17 @@ class PaperUpdate:
         return drawn.particles.only(variables), measurements, references
 
     def _reference(self, variable: Variable) -> Prior:
-        """Twice as wide as the variable is before this update's loops close."""
+        """Make a prior that is wider than the variable is before this update's loops close."""
         values = self.root.particles[variable]
         mean = values.mean(0)
         if isinstance(variable, Pose):
             mean[2] = se2.mean_angle(values[:, 2])
         apart = se2.log(se2.between(mean, values)) if isinstance(variable, Pose) else values - mean
-        return Prior(variable, mean, 4 * apart.T @ apart / len(apart))
+        return Prior(variable, mean, _REFERENCE_WIDTH**2 * apart.T @ apart / len(apart))
 
 
 def _cliques_of(root: Root) -> list[tuple[list[Variable], list[Variable]]]:
-    """Frontals and separators, children first: poses go in time order, and the newest ends with the beacons."""
+    """List frontals and separators, children first. Poses go in time order, and the newest with the beacons."""
     older = root.poses[:-1]
     top = root.in_order(variable for variable in root.particles if variable not in older)
     cliques: list[tuple[list[Variable], list[Variable]]] = [(top, [])]

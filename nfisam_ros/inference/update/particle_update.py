@@ -10,11 +10,14 @@ from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.tree import paths_to
 from nfisam_ros.graph.variables import Pose, Variable
 from nfisam_ros.inference.elimination.splitting import RECENT_POSES, split, split_is_due
-from nfisam_ros.inference.smc.sampler import evened, is_healthy, rejuvenate, weigh_in
+from nfisam_ros.inference.smc.moves import rejuvenate
+from nfisam_ros.inference.smc.report import MoveRecord, SamplingReport, TemperingRecord
+from nfisam_ros.inference.smc.resampling import effective_size, has_spare_samples, resample
+from nfisam_ros.inference.smc.tempering import temper
 from nfisam_ros.inference.state.root import Root
 from nfisam_ros.inference.update import recovery
 from nfisam_ros.inference.update.agenda import Agenda
-from nfisam_ros.inference.update.births import start_variables
+from nfisam_ros.inference.update.drawing import draw
 from nfisam_ros.inference.update.recovery import Event, Misfits
 from nfisam_ros.settings.solver import SolverSettings
 
@@ -28,32 +31,77 @@ class ParticleUpdate:
     settings: SolverSettings
     trainer: Trainer
     events: list[Event] = field(default_factory=list)
+    _records: list[MoveRecord | TemperingRecord] = field(default_factory=list)
     _closing: list[Factor] = field(default_factory=list)
+    """These factors close loops, and wait to be tempered in together."""
     _unchecked_poses: int = 0
+    """This many poses were drawn since the last look for some that can leave."""
     _repairing: bool = False
 
     def run(self, factors: Sequence[Factor]) -> list[Factor]:
-        """Returns the factors that nothing connects to a prior yet."""
+        """Take the factors in, and return those that nothing connects to a prior yet."""
         self._reopen_for(factors)
         agenda = Agenda(factors, self.root.serials.__contains__)
         for factor, missing in agenda:
             if any(isinstance(variable, Pose) for variable in missing):
-                self._close_loops()
-                self._unchecked_poses += 1
-                if self._unchecked_poses > self.settings.clique_poses + RECENT_POSES:
-                    self._split([pose for pose in self.root.poses if agenda.needs(pose)])
+                self._temper()
+                if self._count_pose():
+                    self._move_and_eliminate([pose for pose in self.root.poses if agenda.needs(pose)])
             self._reopen_for([factor])
-            self._enter(agenda, factor, missing)
-        self._close_loops()
-        self._split([])
+            self._draw(agenda, factor, missing)
+        self._temper()
+        self._move_and_eliminate([])
         return list(agenda.left.values())
 
-    def _enter(self, agenda: Agenda, factor: Factor, missing: Sequence[Variable]) -> None:
-        entered, closes = start_variables(self.root, factor, missing, self.trainer.rng)
-        if closes:
-            self._closing.append(factor)
-        if entered:
-            agenda.done()
+    def replay(self, factors: Sequence[Factor]) -> None:
+        """Take in again the factors whose variables a repair took out of the root."""
+        agenda = Agenda(factors, lambda variable: variable in self.root.particles)
+        for factor, missing in agenda:
+            self._draw(agenda, factor, missing)
+            self._temper()
+
+    @property
+    def report(self) -> SamplingReport:
+        """How sampling has gone in this update."""
+        return SamplingReport.of(self._records, effective_size(self.root.log_weights))
+
+    def _draw(self, agenda: Agenda, factor: Factor, missing: Sequence[Variable]) -> None:
+        self._closing += draw(self.root, agenda, factor, missing, self.trainer.rng)
+
+    def _temper(self) -> None:
+        """Temper in the factors that close loops: all at once, or else one by one to find those that do not fit."""
+        closing, self._closing = [self._screened(factor) for factor in self._closing], []
+        if not closing:
+            return
+        if not self._try_tempering(closing):
+            for factor in closing:
+                if len(closing) == 1 or not self._try_tempering([factor]):
+                    self.events.append(recovery.left_out(factor))
+        if not self._repairing and not all(explained for _, explained in self.misfits.history[-len(closing) :]):
+            self._repair()
+
+    def _try_tempering(self, factors: Sequence[Factor]) -> bool:
+        record = temper(self.root, factors, self.trainer.rng)
+        self._records.append(record)
+        return record.succeeded
+
+    def _move(self) -> None:
+        self._records.append(rejuvenate(self.root, self.trainer.rng))
+
+    def _move_and_eliminate(self, needed: Sequence[Variable]) -> None:
+        """Let old poses leave. Moves are most of the cost, so they wait for that, or for uneven weights."""
+        root, kept = self.root, {*needed, *self.misfits.suspects()}
+        self._unchecked_poses = 0
+        if root.log_weights.any():
+            if has_spare_samples(root) and not split_is_due(resample(root, self.trainer.rng), self.settings, kept):
+                return
+            self._move()
+        self._records += split(root, self.settings, self.trainer, kept)
+
+    def _count_pose(self) -> bool:
+        """Count a new pose, and tell whether enough have come in this update for a clique to leave."""
+        self._unchecked_poses += 1
+        return self._unchecked_poses > self.settings.clique_poses + RECENT_POSES
 
     def _reopen_for(self, factors: Sequence[Factor]) -> None:
         """Bring back the cliques between the root and the old variables that the factors touch."""
@@ -63,27 +111,16 @@ class ParticleUpdate:
         path = paths_to(root.children, old)
         if any(clique.superseded for clique in path):
             raise InputError(f"{min(old)} is from before a beacon was restarted, and takes no more factors")
-        self._close_loops()
+        self._temper()
         for clique in path:
             root.reopen(clique, self.trainer.rng)
-        rejuvenate(root, self.trainer.rng)
+        self._move()
         if len(root.poses) > self.settings.max_root_poses:
-            split(root, self.settings, self.trainer, {v for factor in factors for v in factor.variables})
-
-    def _close_loops(self) -> None:
-        closing, self._closing = [self._screened(factor) for factor in self._closing], []
-        if closing and not weigh_in(self.root, closing, self.trainer.rng):
-            for factor in closing:
-                if len(closing) == 1 or not weigh_in(self.root, [factor], self.trainer.rng):
-                    self.events.append(recovery.left_out(factor))
-        if (
-            closing
-            and not self._repairing
-            and not all(explained for _, explained in self.misfits.history[-len(closing) :])
-        ):
-            self._repair()
+            needed = {variable for factor in factors for variable in factor.variables}
+            self._records += split(root, self.settings, self.trainer, needed)
 
     def _screened(self, factor: Factor) -> Factor:
+        """Record how well a range fits, and give a hopeless one a null hypothesis."""
         if isinstance(factor, Range):
             sigmas = recovery.misfit(factor, self.root)
             if sigmas > recovery.HOPELESS_SIGMAS and not factor.outliers:
@@ -111,20 +148,3 @@ class ParticleUpdate:
             self.misfits.forget(factors)
             rejuvenate(root, rng)
             replace(self, _closing=[], _repairing=True).replay(factors)
-
-    def replay(self, factors: Sequence[Factor]) -> None:
-        """Enter factors whose variables a repair took out of the root."""
-        agenda = Agenda(factors, lambda variable: variable in self.root.particles)
-        for factor, missing in agenda:
-            self._enter(agenda, factor, missing)
-            self._close_loops()
-
-    def _split(self, needed: Sequence[Variable]) -> None:
-        """Moves are most of an update's cost, so they wait until the weights are uneven or poses can leave."""
-        root, rng, kept = self.root, self.trainer.rng, {*needed, *self.misfits.suspects()}
-        self._unchecked_poses = 0
-        if root.log_weights.any():
-            if is_healthy(root) and not split_is_due(evened(root, rng), self.settings, kept):
-                return
-            rejuvenate(root, rng)
-        split(root, self.settings, self.trainer, kept)

@@ -12,7 +12,7 @@ from nfisam_ros.graph.factors import Factor, RelativePose, odometry_ends
 from nfisam_ros.graph.ranges import NullHypothesis, Range
 from nfisam_ros.graph.variables import Array, Beacon, Variable
 from nfisam_ros.inference.elimination.regressed_clique import regressed_clique
-from nfisam_ros.inference.state.beacons import classify_beacons
+from nfisam_ros.inference.state.beacons import settled_beacons
 from nfisam_ros.inference.state.messages import Message
 from nfisam_ros.inference.state.root import Root
 
@@ -141,7 +141,7 @@ def release_beacon(root: Root, beacon: Beacon, streak: list[Range]) -> list[Fact
     root.remove([], [*streak, *ambiguous])
     if any(isinstance(factor, Message) for factor in root.touching([beacon])):
         # The cliques below keep the beacon as it was.
-        clique = regressed_clique(root, [beacon], classify_beacons(root)[1])[0]
+        clique = regressed_clique(root, [beacon], settled_beacons(root))[0]
         root.attach(replace(clique, superseded=True))
     else:
         root.remove([beacon], own)
