@@ -6,11 +6,11 @@ from enum import Enum
 import numpy as np
 
 from nfisam_ros.flows.normality import NORMAL_ENOUGH, negentropy, whiten
-from nfisam_ros.graph.factors import RelativePosition
+from nfisam_ros.graph.factors import Prior, RelativePosition
 from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Scalar, Variable
 from nfisam_ros.inference.state.messages import FlowMessage, GaussianMessage
-from nfisam_ros.inference.state.particles import Particles
+from nfisam_ros.inference.state.particles import Particles, mirrored
 from nfisam_ros.inference.state.root import Root, ranges_by_beacon
 
 _FARTHEST_SIGMAS = 5.5
@@ -25,6 +25,10 @@ _LEAST_RESULTANT = 0.99
 """The mean of exp(i yaw) is this long when the yaw is uncertain by 0.14 rad, beyond which a path swings in arcs."""
 _WORLD_VARIANCE_MARGIN = 1.5
 """While the robot is sure of its pose, a variance is the same in its frame as in the world's. The world then wins."""
+_MIRROR_PROBES = 32
+"""This many particles try their mirror image, which is enough for a median."""
+_MIRROR_NATS = 5.0
+"""A mirror image that fits worse by this much has under 1 % of the weight."""
 _LEAST_DISTANCE = 1e-9
 """This keeps a range of zero from being divided by."""
 
@@ -89,6 +93,9 @@ def heading_is_open(poses: Array) -> bool:
 
 
 def _state_of(root: Root, beacon: Beacon, ranges: Sequence[Range], is_held: bool) -> BeaconState:
+    if not ranges and not is_held and any(isinstance(factor, FlowMessage) for factor in root.touching([beacon])):
+        # The poses that heard it have left, and from a distant one its two sides blur into one cloud.
+        return BeaconState.OPEN
     observer = ranges[len(ranges) // 2].observer if ranges else next(reversed(root.poses), None)
     if is_held or not isinstance(observer, Pose):
         cloud = root.particles.position(beacon)
@@ -97,9 +104,29 @@ def _state_of(root: Root, beacon: Beacon, ranges: Sequence[Range], is_held: bool
     distance = float(np.median([abs(factor.distance) for factor in ranges] or np.abs(cloud))) + _LEAST_DISTANCE
     widest = max([_WIDEST_ARC * distance, *(factor.sigma for factor in ranges[:1])])
     is_compact = cloud.std() < widest or (is_held and not ranges)
-    if not is_compact or not _is_blob(cloud):
+    if not is_compact or not _is_blob(cloud) or _has_two_sides(root, beacon, ranges, widest):
         return BeaconState.OPEN
     return BeaconState.SETTLED if _is_linear(ranges, cloud.var() / (2 * distance)) else BeaconState.RESOLVED
+
+
+def _has_two_sides(root: Root, beacon: Beacon, ranges: Sequence[Range], widest: float) -> bool:
+    """Tell whether the beacon fits about as well at another place, across the line of the poses that heard it.
+
+    The cloud's shape does not show this while the two sides overlap, or when no particle is left on one of them.
+    """
+    factors = root.touching([beacon])
+    if not ranges or any(isinstance(f, Prior) and np.trace(f.covariance) < widest**2 for f in factors):
+        return False
+    probes = np.linspace(0, root.particles.count - 1, _MIRROR_PROBES, dtype=int)
+    # The first half stays, and the second half is mirrored, so that each factor is evaluated once.
+    pairs = root.particles.pick(np.tile(probes, 2))
+    places = pairs.position(beacon)
+    images = mirrored(places, pairs.positions(factor.observer for factor in ranges))
+    if np.abs(images - places).mean() < 2 * min(factor.sigma for factor in ranges):
+        return False  # Both sides are within a range's noise of the line, so they are one place.
+    pairs[beacon][_MIRROR_PROBES:] = np.column_stack([images.real, images.imag])[_MIRROR_PROBES:]
+    here, across = np.sum([factor.log_density(pairs) for factor in factors], axis=0).reshape(2, -1)
+    return bool(np.median(here - across) < _MIRROR_NATS)
 
 
 def _is_linear(ranges: Sequence[Range], bend: float) -> bool:
