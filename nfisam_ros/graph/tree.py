@@ -12,6 +12,10 @@ from nfisam_ros.graph.variables import Array, Samples, Variable
 
 
 class ConditionalDensity(Protocol):
+    @property
+    def kind(self) -> str:
+        """Its name in reports."""
+
     def sample(self, values: Samples, count: int, rng: Generator | None) -> dict[Variable, Array]: ...
 
     def log_density(self, values: Samples) -> Array: ...

@@ -14,12 +14,14 @@ from nfisam_ros.graph.tree import Clique, descend, paths_to, walk
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Samples, Variable
 from nfisam_ros.inference.kernels.threads import single_threaded
 from nfisam_ros.inference.modes import Mode, find_modes
-from nfisam_ros.inference.smc.sampler import pooled, rejuvenate
-from nfisam_ros.inference.state.beacons import classify_beacons
-from nfisam_ros.inference.state.leaves import is_beacon_leaf
+from nfisam_ros.inference.smc.moves import pooled, rejuvenate
+from nfisam_ros.inference.smc.refinement import refine_path
+from nfisam_ros.inference.state.beacons import BeaconState, beacon_states
+from nfisam_ros.inference.state.leaves import BeaconMixture, Ring, is_beacon_leaf
 from nfisam_ros.inference.state.recent import RecentSamples
 from nfisam_ros.inference.state.root import Root
 from nfisam_ros.inference.update.recovery import Event
+from nfisam_ros.inference.update.report import UpdateReport
 
 
 @dataclass(eq=False, repr=False)
@@ -38,6 +40,8 @@ class Posterior:
     range_fit: float = 1.0
     """The share of the latest ranges that the estimate explains."""
     seconds: dict[str, float] = field(default_factory=lambda: {"sampling": 0.0, "training": 0.0})
+    report: UpdateReport | None = None
+    """How the update went. None if there was no update, as after restoring."""
 
     @cached_property
     def recent(self) -> Samples:
@@ -61,9 +65,14 @@ class Posterior:
         rng = np.random.default_rng(seed)
         names = self.variables if variables is None else self._named(variables)
         needed = set(paths_to(self.root.children, [name for name in names if name not in self.root.particles]))
+        # A leaf is drawn given only a few poses. Where both are asked for, the other poses must be made to fit it.
+        if must_refine := any(map(is_beacon_leaf, needed)) and any(isinstance(name, Pose) for name in names):
+            needed = set(walk(self.root.children))
         samples = self._sample_root(count, rng)
         for frontals in descend(self.root.children, dict(samples), count, rng, needed.__contains__):
             samples |= frontals
+        if must_refine:
+            refine_path(self.root, samples, rng)
         return {name: samples[name] for name in names}
 
     def marginal(self, variable: str, count: int = 1000, seed: int = 0) -> Array:
@@ -98,16 +107,15 @@ class Posterior:
 
     def is_resolved(self, beacon: str) -> bool:
         """Whether the beacon is one compact cloud relative to the robot's path."""
-        return beacon in self._resolved
+        return self.beacon_states.get(Beacon(beacon), BeaconState.OPEN) is not BeaconState.OPEN
 
     @cached_property
-    def _resolved(self) -> set[Beacon]:
+    def beacon_states(self) -> dict[Beacon, BeaconState]:
         root = self.root
-        leaves = (part for clique in walk(root.children) if is_beacon_leaf(clique) for part in clique.conditionals)
-        unresolved = {leaf.beacon for leaf in leaves if not leaf.is_resolved}
-        if not root.is_gaussian:
-            unresolved |= set(root.beacons) - classify_beacons(root)[0]
-        return {variable for variable in root.mapped.values() if isinstance(variable, Beacon)} - unresolved
+        states = {variable: BeaconState.SETTLED for variable in root.mapped.values() if isinstance(variable, Beacon)}
+        parts = (part for clique in walk(root.children) for part in clique.conditionals)
+        states |= {Beacon(part.beacon): part.state for part in parts if isinstance(part, Ring | BeaconMixture)}
+        return states if root.is_gaussian else states | beacon_states(root)
 
     @cached_property
     def _root_flows(self) -> Clique:

@@ -21,7 +21,7 @@ from nfisam_ros.inference.elimination.linear_clique import root_as_gaussian
 from nfisam_ros.inference.elimination.trained_clique import trained_clique
 from nfisam_ros.inference.kernels.threads import single_threaded
 from nfisam_ros.inference.posterior import Posterior
-from nfisam_ros.inference.smc.sampler import evened
+from nfisam_ros.inference.smc.resampling import resample
 from nfisam_ros.inference.state.chart import Chart
 from nfisam_ros.inference.state.leaves import BeaconMixture, Ring
 from nfisam_ros.inference.state.messages import Conditional
@@ -32,6 +32,7 @@ from nfisam_ros.inference.update.default_update import DefaultUpdate
 from nfisam_ros.inference.update.handover import as_particles
 from nfisam_ros.inference.update.paper_update import PaperUpdate
 from nfisam_ros.inference.update.recovery import Misfits
+from nfisam_ros.inference.update.report import UpdateReport
 from nfisam_ros.loading import working_time
 from nfisam_ros.settings import Settings
 
@@ -81,14 +82,15 @@ class Solver:
             waiting = update.run([*state.waiting, *factors])
             if not np.isfinite(update.root.particles.array).all():
                 raise FloatingPointError("the update gave samples that are not finite")
+        self._state = replace(state, root=update.root, waiting=waiting)
         if isinstance(update, PaperUpdate):
-            self._state = replace(
-                state, root=update.root, waiting=waiting, root_clique=update.root_clique or state.root_clique
-            )
+            self._state.root_clique = update.root_clique or state.root_clique
+            report = UpdateReport.of(state.root, update.root)
         else:
-            self._state = replace(state, root=update.root, waiting=waiting, root_clique=None, misfits=update.misfits)
+            self._state.root_clique, self._state.misfits = None, update.misfits
+            report = UpdateReport.of(state.root, update.root, update.records, update.doubt)
         seconds = {"sampling": working_time() - began - trainer.seconds, "training": trainer.seconds}
-        self.posterior = replace(self._snapshot(), events=tuple(update.events), seconds=seconds)
+        self.posterior = replace(self._snapshot(), events=tuple(update.events), seconds=seconds, report=report)
         return self.posterior
 
     @property
@@ -129,7 +131,7 @@ class Solver:
     def _snapshot(self) -> Posterior:
         state = self._state
         trainer = self._trainer(state.updates)
-        root = evened(state.root, trainer.rng)
+        root = resample(state.root, trainer.rng)
         as_flows = partial(_root_as_flows, root, state.root_clique, trainer)
         is_flow, seed = root.is_gaussian or state.root_clique is not None, (self.settings.seed, state.updates)
         return Posterior(root, as_flows, is_flow, state.particle_count, seed, range_fit=state.misfits.explained_share)

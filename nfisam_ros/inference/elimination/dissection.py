@@ -29,11 +29,8 @@ _STALE_TURN = 0.03
 
 def dissect(
     root: Root, block_size: int, first_staying: int, kept: Collection[Variable], held: Collection[Clique]
-) -> list[Clique]:
-    """Eliminate the blocks before the serial `first_staying`, but for the `kept` variables and the `held` children.
-
-    Returns the new cliques.
-    """
+) -> None:
+    """Eliminate the blocks before the serial `first_staying`, but for the `kept` variables and the `held` children."""
     complete = first_staying // block_size
     poses, staying = Counter[int](), Counter[int]()
     for pose in root.poses:
@@ -50,7 +47,7 @@ def dissect(
 
     own = [factor for factor in root.factors if not isinstance(factor, GaussianMessage)]
     if not any(map(may_leave, own)):
-        return []
+        return
     # A beacon that was just heard is likely to be heard again.
     newest = [factor for factor in own if block_of(factor) >= complete - 1]
     kept = {*kept, *(variable for factor in newest for variable in factor.variables if not isinstance(variable, Pose))}
@@ -68,7 +65,7 @@ def dissect(
             (pairs[index // 2] if index // 2 < complete // 2 else unpaired).extend(pending.eliminate(factors))
         groups, complete = pairs, complete // 2
     pending.eliminate(unpaired, is_provisional=True)
-    return pending.attach()
+    root.attach(*pending.cliques)
 
 
 class _Pending:
@@ -96,10 +93,6 @@ class _Pending:
         self._uses.subtract(uses)
         self._uses.update(clique.separator)
         return [] if clique.message is None else [clique.message]
-
-    def attach(self) -> list[Clique]:
-        self.root.attach(*self.cliques)
-        return self.cliques
 
 
 def _uses(factors: Iterable[Factor]) -> Counter[Variable]:

@@ -1,5 +1,7 @@
 """What a Gaussian root expects of new factors, and whether it will still be Gaussian with them."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from nfisam_ros.graph.variables import Array
@@ -26,16 +28,24 @@ def check_heading(root: Root, gaussian: Laplace) -> None:
         raise NotGaussian("the heading is too uncertain")
 
 
-def predict(fresh: Linearisation, prior: Laplace, estimate: Array) -> tuple[Array, Array]:
-    """The metres by which each range misses all that the prior allows, and the variance predicted for each target."""
+class Prediction(NamedTuple):
+    misses: Array
+    """For each range, the metres by which it misses all that the prior allows."""
+    variances: Array
+    """Of the distance to each of its targets."""
+    doubts: Array
+    """For each range, why it would leave the root other than Gaussian. Empty if it would not."""
+
+
+def predict(fresh: Linearisation, prior: Laplace, estimate: Array) -> Prediction:
     for table in fresh.gaussians:
         values, rows, slopes, _ = table(estimate)
         if (values**2 > _CONFLICT_SIGMAS**2 * (1 + prior.variances(rows, slopes))).any():
             raise NotGaussian("a measurement contradicts the estimate")
-    return _predict_ranges(fresh.ranges, prior, estimate) if fresh.ranges else (np.zeros(0), np.zeros(0))
+    return _predict_ranges(fresh.ranges, prior, estimate) if fresh.ranges else Prediction(*np.zeros((3, 0)))
 
 
-def _predict_ranges(ranges: Ranges, prior: Laplace, estimate: Array) -> tuple[Array, Array]:
+def _predict_ranges(ranges: Ranges, prior: Laplace, estimate: Array) -> Prediction:
     residual, span, direction, arm = ranges.geometry(estimate)
     sideways = ranges.slopes(1j * np.exp(1j * np.angle(direction)), arm) * ranges.IS_GEOMETRIC
     both = np.vstack([ranges.slopes(direction, arm), sideways])
@@ -43,12 +53,18 @@ def _predict_ranges(ranges: Ranges, prior: Laplace, estimate: Array) -> tuple[Ar
     variance = ranges.noise.variance[0]
     belief = ranges.beliefs(ranges.noise.weigh(residual, along).log_likelihood)[0]
     is_likely = belief > _RIVAL_BELIEF
-    if (is_likely & (np.minimum(across / (2 * span), np.sqrt(across)) > _MOST_BEND * np.sqrt(variance))).any():
-        raise NotGaussian("a range is not linear across the uncertainty of its ends")
-    has_rival = np.add.reduceat(is_likely.astype(int), ranges.starts)[ranges.owner] > 1
-    if (is_likely & has_rival & (along > variance)).any():
-        raise NotGaussian("a range's candidates would move the estimate apart")
-    if len(ranges.noise.variance) > 1 and (is_likely & (along > _WIDEST_CHOICE**2 * variance)).any():
-        raise NotGaussian("a range that may be an outlier would move the estimate far")
+    rivals = np.add.reduceat(is_likely.astype(int), ranges.starts)[ranges.owner] - 1
+    causes = {
+        "a range is curved across the uncertainty of its ends": (
+            np.minimum(across / (2 * span), np.sqrt(across)) > _MOST_BEND * np.sqrt(variance)
+        ),
+        "a range's candidates would move the estimate apart": (rivals > 0) & (along > variance),
+        "a range that may be an outlier would move the estimate far": (
+            (ranges.noise.log_weight[0] < 0) & (along > _WIDEST_CHOICE**2 * variance)
+        ),
+    }
+    doubts = np.full(len(ranges.starts), "", object)
+    for cause, applies in causes.items():
+        doubts[ranges.owner[applies & is_likely]] = cause
     misses = np.maximum(np.abs(residual) - _CLOUD_SIGMAS * np.sqrt(along), 0.0)
-    return np.minimum.reduceat(misses, ranges.starts), along
+    return Prediction(np.minimum.reduceat(misses, ranges.starts), along, doubts)

@@ -12,6 +12,7 @@ from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.tree import Clique
 from nfisam_ros.graph.variables import Array, Beacon, Samples, Variable
 from nfisam_ros.inference.kernels.rows import FIRST_ROW
+from nfisam_ros.inference.state.beacons import BeaconState
 from nfisam_ros.inference.state.chart import Chart
 from nfisam_ros.inference.state.particles import Particles
 
@@ -21,7 +22,8 @@ class Ring:
     """A beacon given the pose of its only range. It is exact."""
 
     factor: Range
-    is_resolved: ClassVar[bool] = False
+    kind: ClassVar[str] = "ring"
+    state: ClassVar[BeaconState] = BeaconState.OPEN
 
     @property
     def beacon(self) -> Variable:
@@ -61,6 +63,11 @@ class BeaconMixture:
     weight_curvatures: Array
     """With the two before, a quadratic in the whitened knots: the component's log-likelihood."""
     is_resolved: bool
+    kind: ClassVar[str] = "mixture"
+
+    @property
+    def state(self) -> BeaconState:
+        return BeaconState.RESOLVED if self.is_resolved else BeaconState.OPEN
 
     def sample(self, values: Samples, count: int, rng: Generator | None) -> dict[Variable, Array]:
         """With no generator, the mean of the likeliest component."""

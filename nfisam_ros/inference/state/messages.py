@@ -129,6 +129,10 @@ class Conditional:
     flow: TriangularFlow
 
     @property
+    def kind(self) -> str:
+        return "trained" if self.flow.warps or self.flow.spline_weights else "affine"
+
+    @property
     def frontals(self) -> tuple[Variable, ...]:
         return self.chart.variables[self.given_count :]
 

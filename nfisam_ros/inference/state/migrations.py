@@ -8,6 +8,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from nfisam_ros.graph.variables import Pose, Variable
+from nfisam_ros.inference.state.renaming import former_name
+
 
 @dataclass(eq=False, repr=False)
 class Record:
@@ -18,13 +21,55 @@ class Record:
     fields: dict[str, Any]
 
 
+def reachable(top: Record) -> list[Record]:
+    """The record, and all that it refers to."""
+    found: dict[Record, None] = {}
+    pending: list[Any] = [top]
+    while pending:
+        value = pending.pop()
+        if isinstance(value, Record) and value not in found:
+            found[value] = None
+            pending += value.fields.values()
+        elif isinstance(value, dict):
+            pending += value.items()
+        elif isinstance(value, list | tuple | frozenset):
+            pending += value
+    return list(found)
+
+
 Migration = Callable[[list[Record]], None]
 """Edits the records in place. The first is the top object, and only what that refers to in the end is made.
 
 A checkpoint holds two tables, the front end's and the solver's, and each migration is given both in turn.
 """
 
-MIGRATIONS: list[Migration] = []
+
+def _let_beacons_leave_the_root(records: list[Record]) -> None:
+    """In version 1 the root held every beacon as particles, and a restarted beacon kept its name below a flag."""
+    if records[0].kind != "SolverState":
+        return
+    state, root = records[0].fields, records[0].fields["root"].fields
+    particles, serials = root["particles"].fields, root["serials"]
+    state["particle_count"] = particles["array"].shape[1]
+    root["mapped"] = {variable: variable for variable in particles["rows"] if not isinstance(variable, Pose)}
+    for clique in records:
+        if clique.kind == "Clique" and clique.fields.pop("superseded"):
+            (beacon,) = clique.fields["frontals"]
+            former = former_name(beacon, serials)
+            serials[former] = max(serials.values()) + 1
+            for record in reachable(clique):
+                record.fields = _with_name(record.fields, beacon, former)
+
+
+def _with_name(value: Any, old: Variable, new: Variable) -> Any:
+    if isinstance(value, dict):
+        return dict(_with_name(item, old, new) for item in value.items())
+    if isinstance(value, tuple | list):
+        return type(value)(_with_name(item, old, new) for item in value)
+    return new if isinstance(value, Variable) and value == old else value
+
+
+MIGRATIONS: list[Migration] = [_let_beacons_leave_the_root]
 """The first lifts version 1 to 2, and so on. Users' files depend on them, so they are only ever appended to."""
 
 VERSION = 1 + len(MIGRATIONS)

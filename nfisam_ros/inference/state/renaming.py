@@ -1,12 +1,19 @@
 """Giving a variable another name throughout a subtree, so that its own name is free again."""
 
 import copy
+from collections.abc import Collection
 from dataclasses import is_dataclass
+from itertools import count
 from typing import Any
 
 from nfisam_ros.graph.factors import Factor
 from nfisam_ros.graph.tree import Clique, walk
-from nfisam_ros.graph.variables import Variable
+from nfisam_ros.graph.variables import Beacon, Variable
+
+
+def former_name(beacon: Beacon, names: Collection[Variable]) -> Beacon:
+    """A name that is none of these, for a beacon as it was before a restart."""
+    return next(name for number in count(1) if (name := Beacon(f"{beacon} (former place {number})")) not in names)
 
 
 def renamed(top: Clique, old: Variable, new: Variable) -> Clique:

@@ -1,6 +1,6 @@
 """The root clique, held as particles or as the mode of a Gaussian."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -11,6 +11,7 @@ from nfisam_ros.graph.factors import Factor, Prior
 from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.tree import Clique, paths_to
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Scalar, Variable
+from nfisam_ros.inference.state.messages import FlowMessage, Quotient
 from nfisam_ros.inference.state.particles import Particles
 
 
@@ -36,6 +37,8 @@ class Root:
     step_size: float = 0.4
     mapped: dict[str, Variable] = field(default_factory=dict)
     """Every beacon and scalar by its name, wherever in the tree it is."""
+    made: dict[str, int] = field(default_factory=dict)
+    """How many cliques of each kind it has taken as children, ever."""
 
     @classmethod
     def empty(cls, count: int) -> "Root":
@@ -104,6 +107,7 @@ class Root:
 
     def attach(self, *cliques: Clique) -> None:
         """Give up the cliques' variables and factors, and take their messages instead. Children come first."""
+        self.made = dict(Counter(self.made) + Counter(map(_kind_of, cliques)))
         adopted = {child for clique in cliques for child in clique.children}
         self.children = [child for child in (*self.children, *cliques) if child not in adopted]
         self.factors += [clique.message for clique in cliques if clique.message is not None]
@@ -131,6 +135,11 @@ class Root:
         while path := paths_to(self.children, self.eliminated(factors)):
             self.reopen(path, rng)
             factors = [factor for clique in path for factor in clique.factors]
+
+
+def _kind_of(clique: Clique) -> str:
+    kinds = [conditional.kind for conditional in clique.conditionals]
+    return "trained" if "trained" in kinds or isinstance(clique.message, FlowMessage | Quotient) else kinds[0]
 
 
 def ranges_by_beacon(factors: Iterable[Factor]) -> dict[Variable, list[Range]]:

@@ -12,7 +12,7 @@ import numpy as np
 from nfisam_ros.errors import InputError
 from nfisam_ros.graph.factors import Factor
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Scalar, Variable
-from nfisam_ros.inference.state.migrations import MIGRATIONS, VERSION, Record
+from nfisam_ros.inference.state.migrations import MIGRATIONS, VERSION, Record, reachable
 
 Table = list[Any]
 """As JSON holds the objects: for each, the name of its class and its encoded fields by name."""
@@ -124,24 +124,9 @@ def _migrated(table: Table, numbers: Array, version: int) -> tuple[Table, Array]
         record.fields = {name: rich(value) for name, value in values.items()}
     for migration in MIGRATIONS[version - 1 :]:
         migration(records)
-        records = _reachable(records[0])
+        # Listed anew, the next migration sees the records that this one added, and none that it dropped.
+        records = reachable(records[0])
     return _tabulate(records[0])
-
-
-def _reachable(top: Record) -> list[Record]:
-    """List the records anew, so that a migration sees those that the one before it added, and none that it dropped."""
-    found: dict[Record, None] = {}
-    pending: list[Any] = [top]
-    while pending:
-        value = pending.pop()
-        if isinstance(value, Record) and value not in found:
-            found[value] = None
-            pending += value.fields.values()
-        elif isinstance(value, dict):
-            pending += value.items()
-        elif type(value) in _SEQUENCES.values():
-            pending += value
-    return list(found)
 
 
 def _default(field: Field[Any]) -> Any:

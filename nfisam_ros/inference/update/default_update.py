@@ -9,7 +9,8 @@ from nfisam_ros.graph.factors import Factor
 from nfisam_ros.graph.variables import Pose, Variable
 from nfisam_ros.inference.elimination.splitting import RECENT_POSES
 from nfisam_ros.inference.gaussian.least_squares import NotGaussian
-from nfisam_ros.inference.smc.sampler import evened
+from nfisam_ros.inference.smc.report import MoveRecord, TemperingRecord
+from nfisam_ros.inference.smc.resampling import resample
 from nfisam_ros.inference.state.root import Root
 from nfisam_ros.inference.update.agenda import Agenda
 from nfisam_ros.inference.update.gaussian_update import GaussianUpdate
@@ -28,6 +29,9 @@ class DefaultUpdate:
     settings: SolverSettings
     trainer: Trainer
     events: list[Event] = field(default_factory=list)
+    records: list[MoveRecord | TemperingRecord] = field(default_factory=list)
+    doubt: str = ""
+    """Why the root is not Gaussian, if it is not."""
 
     def run(self, factors: Sequence[Factor]) -> list[Factor]:
         """Returns the factors that nothing connects to a prior yet."""
@@ -46,12 +50,13 @@ class DefaultUpdate:
                 self.root = as_particles(self.root, self.settings.particles, self.trainer.rng)
         waiting = self._by_particles(factors)
         try:
-            update = as_gaussian(evened(self.root, self.trainer.rng), self.misfits, self.settings)
+            update = as_gaussian(resample(self.root, self.trainer.rng), self.misfits, self.settings)
             update.eliminate()
-            self.root = update.root
+            self.root, self.doubt = update.root, ""
             if os.environ.get("DBG"):
                 print("->G", len(self.root.serials), update.coupling)
         except NotGaussian as e:
+            self.doubt = str(e)
             if os.environ.get("DBG", "") > "1":
                 print("  P", len(self.root.serials), e)
         return waiting
@@ -69,6 +74,7 @@ class DefaultUpdate:
         waiting = update.run(factors)
         self.root, self.misfits = update.root, update.misfits
         self.events += update.events
+        self.records += update.records
         return waiting
 
     def _batches(self, factors: Sequence[Factor]) -> Iterator[list[Factor]]:

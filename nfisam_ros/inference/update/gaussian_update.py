@@ -40,8 +40,6 @@ class GaussianUpdate:
     misfits: Misfits
     settings: SolverSettings
     events: list[Event] = field(default_factory=list)
-    cliques: list[Clique] = field(default_factory=list)
-    """Those that it made."""
     coupling: float = 0.0
     """The largest of the leaves that it fitted."""
 
@@ -70,7 +68,6 @@ class GaussianUpdate:
             misfits |= {factor: fit.misfits.get(factor, 0.0) for factor in heard[beacon]}
             if fit.settled_at is None:
                 root.attach(fit.clique)
-                self.cliques.append(fit.clique)
                 self.coupling = max(self.coupling, fit.coupling)
             else:
                 self._reopen_for(ranges[beacon], heard)
@@ -97,7 +94,7 @@ class GaussianUpdate:
         first_staying = min(
             serials[pose] for pose in [poses[-RECENT_POSES], *self.misfits.suspects()] if pose in root.particles
         )
-        self.cliques += dissect(root, self.settings.clique_poses, first_staying, kept, in_reach)
+        dissect(root, self.settings.clique_poses, first_staying, kept, in_reach)
 
     @property
     def _estimate(self) -> Array:
@@ -133,24 +130,29 @@ class GaussianUpdate:
         return closing, heard, list(agenda.left.values())
 
     def _close_loops(self, closing: list[Factor]) -> None:
+        """Those that are linear across the root's uncertainty go first, and may narrow it enough for the rest."""
         root, estimate = self.root, self._estimate
         before = Linearisation(root.factors, root.particles.rows)(estimate)
         prior = Laplace(before)
         check_heading(root, prior)
         if not closing:
             return
-        fresh = Linearisation(closing, root.particles.rows)
-        misses, doubt = predict(fresh, prior, estimate)
-        ranges = [factor for factor in closing if isinstance(factor, Range)]
-        screened: dict[Factor, Factor] = {
-            factor: self.misfits.screen(factor, miss / factor.sigma, self.events)
-            for factor, miss in zip(ranges, misses.tolist(), strict=True)
-        }
-        if any(factor is not original for original, factor in screened.items()):
-            closing = [screened.get(factor, factor) for factor in closing]
-            fresh = Linearisation(closing, root.particles.rows)
-        root.factors += closing
-        self.optimise(estimate + Laplace(before + fresh(estimate, doubt)).step)
+        fresh, ranges = Linearisation(closing, root.particles.rows), [f for f in closing if isinstance(f, Range)]
+        misses, variances, doubts = predict(fresh, prior, estimate)
+        postponed: list[Factor] = [factor for factor, doubt in zip(ranges, doubts, strict=True) if doubt]
+        if len(postponed) == len(closing):
+            raise NotGaussian(doubts[0])
+        taken = [factor for factor in closing if not isinstance(factor, Range)]
+        for factor, miss, doubt in zip(ranges, misses.tolist(), doubts, strict=True):
+            if not doubt:
+                taken.append(self.misfits.screen(factor, miss / factor.sigma, self.events))
+        if not set(taken).issuperset(closing):
+            fresh = Linearisation(taken, root.particles.rows)
+            variances = variances[np.repeat(doubts == "", [len(factor.targets) for factor in ranges])]
+        root.factors += taken
+        self.optimise(estimate + Laplace(before + fresh(estimate, variances)).step)
+        if postponed:
+            self._close_loops(postponed)
 
     def _reopen_for(self, factors: Sequence[Factor], skipped: Collection[Beacon]) -> None:
         """Bring the factors' old variables back into the root. The leaf of an open beacon only moves up to it."""

@@ -14,7 +14,7 @@ from nfisam_ros.inference.gaussian.least_squares import Laplace, NotGaussian, ch
 from nfisam_ros.inference.gaussian.linearisation import Linearisation, can_linearise
 from nfisam_ros.inference.gaussian.prediction import HEADING_POSES, WIDEST_TURN
 from nfisam_ros.inference.kernels.rows import FIRST_ROW
-from nfisam_ros.inference.state.beacons import classify_beacons
+from nfisam_ros.inference.state.beacons import BeaconState, beacon_states
 from nfisam_ros.inference.state.leaves import is_beacon_leaf
 from nfisam_ros.inference.state.messages import FlowMessage
 from nfisam_ros.inference.state.particles import Particles
@@ -77,8 +77,8 @@ def _check_turn(root: Root) -> None:
 
 def _ranges_of_open_beacons(root: Root, estimate: Root) -> dict[Beacon, list[Range]]:
     """Those of each beacon that the particles have not settled, oldest first."""
-    resolved, settled = classify_beacons(root)
-    unsettled = [beacon for beacon in root.beacons if beacon not in settled]
+    states = beacon_states(root)
+    unsettled = [beacon for beacon, state in states.items() if state is not BeaconState.SETTLED]
     heard: dict[Beacon, list[Range]] = defaultdict(list)
     others = set()
     for factor in estimate.touching(unsettled):
@@ -86,7 +86,7 @@ def _ranges_of_open_beacons(root: Root, estimate: Root) -> dict[Beacon, list[Ran
             heard[beacon].append(factor)
         else:
             others.update(factor.variables)
-    if any(beacon in others and beacon not in resolved for beacon in unsettled):
+    if any(beacon in others and states[beacon] is BeaconState.OPEN for beacon in unsettled):
         raise NotGaussian("an open beacon has a factor that a leaf cannot hold")
     return {b: sorted(ranges, key=lambda f: root.serials[f.observer]) for b, ranges in heard.items() if b not in others}
 

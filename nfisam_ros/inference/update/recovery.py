@@ -11,9 +11,9 @@ from nfisam_ros.graph.factors import Factor, RelativePose, odometry_ends
 from nfisam_ros.graph.ranges import NullHypothesis, Range
 from nfisam_ros.graph.variables import Beacon, Variable
 from nfisam_ros.inference.elimination.regressed_clique import regressed_clique
-from nfisam_ros.inference.state.beacons import classify_beacons
+from nfisam_ros.inference.state.beacons import settled_beacons
 from nfisam_ros.inference.state.messages import Message
-from nfisam_ros.inference.state.renaming import renamed
+from nfisam_ros.inference.state.renaming import former_name, renamed
 from nfisam_ros.inference.state.root import Root
 
 EXPLAINED_SIGMAS = 3.0
@@ -164,8 +164,8 @@ def release_beacon(root: Root, beacon: Beacon, streak: list[Range]) -> list[Fact
     root.remove([], [*streak, *ambiguous])
     if any(isinstance(factor, Message) for factor in root.touching([beacon])):
         # The cliques below keep the beacon as it was, under a name that is not on the map.
-        clique = regressed_clique(root, [beacon], classify_beacons(root)[1])[0]
-        former = Beacon(f"{beacon} before {len(root.serials)}")
+        clique = regressed_clique(root, [beacon], settled_beacons(root))[0]
+        former = former_name(beacon, root.serials)
         root.serials[former] = next(reversed(root.serials.values())) + 1
         root.attach(clique)
         root.children[-1] = renamed(clique, beacon, former)
