@@ -7,20 +7,24 @@ component's weight is a normalising constant, with no sampling error.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from nfisam_ros.graph import se2
 from nfisam_ros.graph.variables import Array
-from nfisam_ros.inference.gaussian.ring_search import Seeds, Sightings, search
+from nfisam_ros.inference.gaussian.ring_search import EXPLAINED_SIGMAS, Seeds, Sightings, search
 
-_ITERATIONS = 8
-_CONVERGED_NATS = 0.1
+_MOST_ITERATIONS = 25
+_CONVERGED_NATS = 0.2
+_TRUSTED_NATS = 2.0
+"""The last step is not checked, so it is cut to one that promises no more than this."""
+_TRUSTED_WINDOWS = 4.0
+"""A step turns the bearing by at most so many windows, beyond which the ranges are far from linear."""
 _NEGLIGIBLE_NATS = 20.0
 """A component this far below the heaviest is left out. The next fit looks for it afresh."""
-_HOPELESS_NATS = 100.0
-"""No further iteration would bring a component back from this far below the heaviest."""
 _SAME_MODE_SIGMAS = 2.0
+"""A component this close to a sharp one is the same mode."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,99 +69,122 @@ class Components:
         return np.asarray(weights / weights.sum())
 
 
+class _Expansion(NamedTuple):
+    """The cost of each component to second order, about some value of its mean."""
+
+    cost: Array
+    hessian: Array
+    step: Array
+    """To the least cost."""
+    gain: Array
+    residual: Array
+
+
 def fit_components(cavity: Cavity) -> Components:
-    """Heaviest first. Every seed is refined by Gauss-Newton, all of them at once."""
+    """Heaviest first."""
     seeds = search(cavity.sightings)
+    mean = _descend(cavity, seeds)
+    last = _expand(cavity, seeds, mean, shares_errors=True)
+    # A component that has not converged is judged by where it is, and not by what its step promises.
+    share = np.sqrt(_TRUSTED_NATS / np.maximum(last.gain, _TRUSTED_NATS))
+    log_mass = share * (2 - share) * last.gain - last.cost - 0.5 * np.linalg.slogdet(last.hessian)[1]
+    # Windows that stand two standard deviations apart sum to one at this height.
+    log_mass = np.nan_to_num(log_mass + seeds.is_windowed * np.log(2 / np.sqrt(2 * np.pi)), nan=-np.inf)
+    order = np.argsort(-log_mass)
+    components = Components(
+        seeds.centre, mean + share[:, None] * last.step, last.hessian, log_mass, seeds.is_windowed, last.residual
+    )
+    order = order[log_mass[order] > log_mass[order[0]] - _NEGLIGIBLE_NATS]
+    components = components.only(order)
+    kept = _counted_once(components, seeds.only(order), cavity.sightings)
+    return components if kept.all() or not kept.any() else components.only(kept)
+
+
+def _descend(cavity: Cavity, seeds: Seeds) -> Array:
+    """Run Gauss-Newton from every seed at once. A step that raises a component's cost is halved."""
     mean = np.zeros((len(seeds.centre), 2 + cavity.sensor_by_knots.shape[1]))
     mean[:, 0], mean[:, 1] = seeds.bearing, seeds.radius
-    for iteration in range(_ITERATIONS):
-        components, gain = _refine(cavity, seeds, mean, cavity.sightings.doubt / 4**iteration * (iteration < 2))
-        matters = components.log_mass > components.log_mass.max() - _HOPELESS_NATS * (1 if iteration else np.inf)
-        if (
-            iteration
-            and not (
-                gain[components.log_mass > components.log_mass.max() - 2 * _NEGLIGIBLE_NATS] > _CONVERGED_NATS
-            ).any()
-        ):
+    # Before the path has been fitted, a range must not be taken for an outlier on the path's account.
+    first = _expand(cavity, seeds, mean, doubt=cavity.sightings.doubt)
+    step, gain, cost = first.step, first.gain, np.full(len(mean), np.inf)
+    share, active = _trusted_share(seeds, mean, step), np.arange(len(mean))
+    for _ in range(_MOST_ITERATIONS):
+        own, trial = seeds.only(active), mean[active] + share[active, None] * step[active]
+        there = _expand(cavity, own, trial)
+        better = there.cost < cost[active]
+        share[active] = np.where(better, _trusted_share(own, trial, there.step), share[active] / 2)
+        moved = active[better]
+        mean[moved], cost[moved], step[moved], gain[moved] = (
+            part[better] for part in (trial, there.cost, there.step, there.gain)
+        )
+        could_matter = cost - gain < cost.min() + 2 * _NEGLIGIBLE_NATS
+        if not len(active := np.flatnonzero(could_matter & (share * gain > _CONVERGED_NATS))):
             break
-        seeds, mean = Seeds(*(part[matters] for part in seeds)), components.mean[matters]
-    components, _ = _refine(
-        cavity, seeds, mean if len(mean) != len(components.mean) else components.mean, 0.0, is_final=True
-    )
-    order = np.argsort(-components.log_mass)
-    return _distinct(
-        components.only(order[components.log_mass[order] > components.log_mass[order[0]] - _NEGLIGIBLE_NATS])
-    )
+    return mean
 
 
-def _refine(
-    cavity: Cavity, seeds: Seeds, mean: Array, doubt: Array | float, is_final: bool = False
-) -> tuple[Components, Array]:
-    """One step from the means, and what it gains. Only the final step treats the errors between knots as shared."""
+def _trusted_share(seeds: Seeds, mean: Array, step: Array) -> Array:
+    """The share of each step to take: it turns by a few windows at most, and goes at most half way to the centre."""
+    limits = np.column_stack([_TRUSTED_WINDOWS * seeds.window, mean[:, 1] / 2])
+    return np.asarray(1 / np.maximum((np.abs(step[:, :2]) / limits).max(1), 1.0))
+
+
+def _expand(
+    cavity: Cavity, seeds: Seeds, mean: Array, doubt: Array | float = 0.0, shares_errors: bool = False
+) -> _Expansion:
+    """Nearby poses share their errors between knots. That is costly to heed, and hardly moves the means."""
     sightings, knots, radius = cavity.sightings, mean[:, 2:], mean[:, 1]
     outward = np.exp(1j * mean[:, :1])
     apart = seeds.centre[:, None] + radius[:, None] * outward - sightings.sensor - knots @ cavity.sensor_by_knots.T
     span = np.hypot(np.abs(apart), sightings.height) + 1e-9
     residual, direction = sightings.reading + knots @ cavity.reading_by_knots.T - span, apart / span
-    x, y, between = direction.real, direction.imag, cavity.between_knots
-    blur = (
-        x * x * between[0, :, 0].diagonal()
-        + 2 * x * y * between[0, :, 1].diagonal()
-        + y * y * between[1, :, 1].diagonal()
-    )
+    x, y, ((xx, xy), (yx, yy)) = direction.real, direction.imag, cavity.between_knots.transpose(0, 2, 1, 3)
+    blur = x * x * xx.diagonal() + 2 * x * y * xy.diagonal() + y * y * yy.diagonal()
     log_likelihood, precision, error = sightings.noise.weigh(residual, blur + doubt)
-    variance = 1 / precision - doubt
+    variance, cost = 1 / precision - doubt, -log_likelihood.sum(1)
 
     # The last column is the error, and the others are its slopes.
     table, polar = np.empty((*span.shape, mean.shape[1] + 1)), direction * outward.conjugate()
     table[..., 0], table[..., 1], table[..., -1] = -radius[:, None] * polar.imag, -polar.real, error
-    table[..., 2:-1] = (
-        cavity.reading_by_knots
-        + x[..., None] * cavity.sensor_by_knots.real
-        + y[..., None] * cavity.sensor_by_knots.imag
-    )
-    # What the mixture of noises has beyond the Gaussian that stands in for it.
-    log_mass = (log_likelihood + 0.5 * precision * error**2 - 0.5 * np.log(precision * variance)).sum(1)
-    if is_final:
-        across = x[:, :, None] * between[0, :, 1] * y[:, None]
-        shared = x[:, :, None] * between[0, :, 0] * x[:, None] + y[:, :, None] * between[1, :, 1] * y[:, None]
-        shared += across + across.transpose(0, 2, 1)
-        np.einsum("kii->ki", shared)[:] = variance
-        weighted = np.linalg.solve(shared, table)
-        log_mass += 0.5 * (np.log(variance).sum(1) - np.linalg.slogdet(shared)[1])
+    table[..., 2:-1] = x[..., None] * cavity.sensor_by_knots.real + y[..., None] * cavity.sensor_by_knots.imag
+    table[..., 2:-1] += cavity.reading_by_knots
+    if shares_errors:
+        shared = x[..., None] * (xx * x[:, None] + xy * y[:, None]) + y[..., None] * (yx * x[:, None] + yy * y[:, None])
+        _diagonals(shared)[:] = variance
+        gram = table.transpose(0, 2, 1) @ np.linalg.solve(shared, table)
+        cost += 0.5 * (gram[:, -1, -1] + np.linalg.slogdet(shared)[1] - (error**2 / variance + np.log(variance)).sum(1))
     else:
-        weighted = table / variance[..., None]
-    gram = table.transpose(0, 2, 1) @ weighted
+        gram = table.transpose(0, 2, 1) @ (table / variance[..., None])
 
-    # The priors: the window on the bearing, the polar Jacobian on the radius, and the cavity on the knots.
-    off_centre = se2.wrap(mean[:, 0] - seeds.bearing) * seeds.is_windowed
+    # The priors are the window on the bearing, the polar Jacobian on the radius, and the cavity on the knots.
     # A sharp mode has a faint window where it stands, which keeps it proper.
-    window = np.where(seeds.is_windowed, seeds.window, 1.0)
-    hessian, gradient = gram[:, :-1, :-1], gram[:, :-1, -1]
-    np.einsum("kii->ki", hessian)[:] += np.column_stack([window**-2, radius**-2, np.ones_like(knots)])
-    gradient += np.column_stack([off_centre / window**2, -1 / radius, knots])
+    window = np.where(seeds.is_windowed, seeds.window, np.pi)
+    off_centre = se2.wrap(mean[:, 0] - seeds.bearing) * seeds.is_windowed / window
+    cost += 0.5 * (off_centre**2 + (knots**2).sum(1)) - np.log(radius)
+    hessian, gradient = gram[:, :-1, :-1], gram[:, :-1, -1] + np.column_stack([off_centre / window, -1 / radius, knots])
+    _diagonals(hessian)[:] += np.column_stack([window**-2, radius**-2, np.ones_like(knots)])
     step = -np.linalg.solve(hessian, gradient[..., None])[..., 0]
-    gain = -0.5 * (gradient * step).sum(1)
-    log_mass += np.log(radius) + seeds.is_windowed * np.log(2 / np.sqrt(2 * np.pi)) + gain
-    log_mass -= 0.5 * (gram[:, -1, -1] + (off_centre / window) ** 2 + (knots**2).sum(1) + np.linalg.slogdet(hessian)[1])
-    # Far from its mode a step is not to be trusted beyond a few windows, nor through the centre.
-    reach = np.minimum(4 * seeds.window / (np.abs(step[:, 0]) + 1e-12), 0.5 * radius / np.maximum(-step[:, 1], 1e-12))
-    share = np.minimum(reach, 1.0)
-    log_mass = np.nan_to_num(log_mass - (1 - share) ** 2 * gain, nan=-np.inf)
-    return Components(seeds.centre, mean + share[:, None] * step, hessian, log_mass, seeds.is_windowed, residual), gain
+    return _Expansion(cost, hessian, step, -0.5 * (gradient * step).sum(1), residual)
 
 
-def _distinct(components: Components) -> Components:
-    """Two sharp seeds can end in one mode, which must count once."""
-    kept, position = np.ones(len(components.mean), bool), components.position
-    sharp = np.flatnonzero(~components.is_windowed)
-    for rank, first in enumerate(sharp):
-        for second in sharp[rank + 1 :]:
-            arm = (position[second] - components.centre[first]) * np.exp(-1j * components.mean[first, 0])
-            apart = np.array([np.angle(arm), abs(arm) - components.mean[first, 1]])
-            if (
-                kept[first]
-                and apart @ np.linalg.solve(components.covariance[first, :2, :2], apart) < _SAME_MODE_SIGMAS**2
-            ):
-                kept[second] = False
-    return components if kept.all() else components.only(kept)
+def _diagonals(matrices: Array) -> Array:
+    """A view that can be written to."""
+    return np.asarray(np.einsum("kii->ki", matrices))
+
+
+def _counted_once(components: Components, seeds: Seeds, sightings: Sightings) -> Array:
+    """Which components to keep, of those sorted by mass. Seeds that began apart can end in one place."""
+    position, is_windowed = components.position, components.is_windowed
+    is_explained = components.residual**2 < EXPLAINED_SIGMAS**2 * sightings.noise.variance[0]
+    # The windows of the ring that was scanned first already cover all of it.
+    kept = ~(is_windowed & (is_explained & seeds.earlier_rings).any(1))
+    for sharp in np.flatnonzero(~is_windowed):
+        if kept[sharp]:
+            arms = (position - components.centre[sharp]) * np.exp(-1j * components.mean[sharp, 0])
+            apart = np.array([np.angle(arms), np.abs(arms) - components.mean[sharp, 1]])
+            covariance = components.covariance[sharp, :2, :2]
+            same = kept & ((apart * np.linalg.solve(covariance, apart)).sum(0) < _SAME_MODE_SIGMAS**2)
+            is_broad = covariance[0, 0] > seeds.window[sharp] ** 2 and (same & is_windowed).any()
+            kept &= is_windowed | ~same if is_broad else ~same
+            kept[sharp] = not is_broad
+    return np.asarray(kept)

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nfisam_ros.graph.variables import Array
+from nfisam_ros.graph.factors import odometry_ends
+from nfisam_ros.graph.variables import Array, Pose
 from nfisam_ros.inference.gaussian.least_squares import Laplace, NotGaussian
 from nfisam_ros.inference.gaussian.linearisation import Linearisation, Ranges
 from nfisam_ros.inference.state.root import Root
@@ -13,18 +14,31 @@ _CONFLICT_SIGMAS = 7.0
 _CLOUD_SIGMAS = 3.0
 """How far a thousand particles would reach, so that both kinds of root call the same ranges unexplained."""
 _MOST_BEND = 0.5
-"""In range sigmas: how far a ring may curve within the uncertainty of its two ends."""
+"""How far a ring may curve across the uncertainty of its ends, in sigmas of the predicted reading. With more, it
+could cut that uncertainty in two places."""
 _RIVAL_BELIEF = 0.01
 _WIDEST_CHOICE = 10.0
 """In range sigmas. A prediction this wide would have one mode for a good range and another for an outlier."""
-HEADING_POSES = 12
+_HEADING_POSES = 12
 WIDEST_TURN = 0.35
 """Radians of uncertainty in the turn over those poses. Beyond it, a stretch of path is curved and no Gaussian."""
 
 
+def recent_stretches(root: Root) -> list[tuple[Pose, Pose]]:
+    """For each robot, the pose some way back along its odometry, and its newest."""
+    previous = {ends[1]: ends[0] for ends in map(odometry_ends, root.factors) if ends}
+    stretches = []
+    for newest in sorted(previous.keys() - previous.values()):
+        first = newest
+        for _ in range(_HEADING_POSES):
+            first = previous.get(first, first)
+        stretches.append((first, newest))
+    return stretches
+
+
 def check_heading(root: Root, gaussian: Laplace) -> None:
-    yaws = [root.particles.rows[pose] + 2 for pose in root.poses[-HEADING_POSES:]]
-    if yaws and gaussian.variances(np.array([[yaws[0], yaws[-1]]]), np.array([[1.0, -1.0]]))[0] > WIDEST_TURN**2:
+    yaws = np.array([[root.particles.rows[pose] + 2 for pose in stretch] for stretch in recent_stretches(root)])
+    if len(yaws) and gaussian.variances(yaws, np.array([1.0, -1.0])).max() > WIDEST_TURN**2:
         raise NotGaussian("the heading is too uncertain")
 
 
@@ -56,7 +70,7 @@ def _predict_ranges(ranges: Ranges, prior: Laplace, estimate: Array) -> Predicti
     rivals = np.add.reduceat(is_likely.astype(int), ranges.starts)[ranges.owner] - 1
     causes = {
         "a range is curved across the uncertainty of its ends": (
-            np.minimum(across / (2 * span), np.sqrt(across)) > _MOST_BEND * np.sqrt(variance)
+            np.minimum(across / (2 * span), np.sqrt(across)) > _MOST_BEND * np.sqrt(variance + along)
         ),
         "a range's candidates would move the estimate apart": (rivals > 0) & (along > variance),
         "a range that may be an outlier would move the estimate far": (

@@ -17,7 +17,7 @@ _STEP = 2 * np.pi / _BEARINGS
 _MOST_RINGS = 3
 """If the first ring is an outlier's, the others come from ranges that it leaves unexplained."""
 _MOST_DIPS = 6
-_EXPLAINED_SIGMAS = 4.0
+EXPLAINED_SIGMAS = 4.0
 _CLEAR_RADIUS_SIGMAS = 10.0
 """A ring is clear of its centre if its radius is this many times its blur."""
 _WIDEST_WINDOW = 0.2
@@ -55,6 +55,11 @@ class Seeds(NamedTuple):
     """The standard deviation of the component's window, which is centred on its bearing."""
     is_windowed: Array
     """False for a sharp mode, whose window only says how far the ranges are linear."""
+    earlier_rings: Array
+    """Shape (seeds, ranges): whether that range's ring was scanned before this seed's."""
+
+    def only(self, chosen: Array) -> "Seeds":
+        return Seeds(*(part[chosen] for part in self))
 
 
 def search(sightings: Sightings) -> Seeds:
@@ -87,7 +92,7 @@ def _scan(sightings: Sightings, centre: complex, radius: float, scanned: list[in
     shift = (precision * error * by_radius).sum(1) / ((precision * by_radius**2).sum(1) + 1e-12)
     residual = sightings.reading - span - shift[:, None] * by_radius
     log_likelihood, precision, _ = noise.weigh(residual, doubt)
-    misses = residual**2 > _EXPLAINED_SIGMAS**2 * (noise.variance[0] + doubt)
+    misses = residual**2 > EXPLAINED_SIGMAS**2 * (noise.variance[0] + doubt)
     cost = np.where(misses[:, scanned].all(1), -log_likelihood.sum(1), np.inf)
 
     def beyond_radius(change: Array) -> Array:
@@ -102,7 +107,10 @@ def _scan(sightings: Sightings, centre: complex, radius: float, scanned: list[in
     slack = _TILED_NATS + (sightings.doubt / (sightings.doubt + noise.variance[0])).sum()
     chosen, windows, is_windowed = _choose(cost, slack, window, spread)
     radii = np.abs(radius + shift[np.rint(chosen).astype(int) % _BEARINGS])
-    return Seeds(np.full(len(chosen), centre), _STEP * chosen, radii, windows, is_windowed), misses[cost.argmin()]
+    earlier = np.tile(np.isin(np.arange(len(sightings.reading)), scanned), (len(chosen), 1))
+    return Seeds(np.full(len(chosen), centre), _STEP * chosen, radii, windows, is_windowed, earlier), misses[
+        cost.argmin()
+    ]
 
 
 def _choose(cost: Array, slack: float, window: Array, spread: Array) -> tuple[Array, Array, Array]:

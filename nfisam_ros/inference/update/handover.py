@@ -12,7 +12,7 @@ from nfisam_ros.graph.variables import Array, Beacon
 from nfisam_ros.inference.elimination.linear_clique import root_as_gaussian, root_chart
 from nfisam_ros.inference.gaussian.least_squares import Laplace, NotGaussian, cholesky, inverse_of_lower
 from nfisam_ros.inference.gaussian.linearisation import Linearisation, can_linearise
-from nfisam_ros.inference.gaussian.prediction import HEADING_POSES, WIDEST_TURN
+from nfisam_ros.inference.gaussian.prediction import WIDEST_TURN, recent_stretches
 from nfisam_ros.inference.kernels.rows import FIRST_ROW
 from nfisam_ros.inference.state.beacons import BeaconState, beacon_states
 from nfisam_ros.inference.state.leaves import is_beacon_leaf
@@ -67,12 +67,10 @@ def as_gaussian(root: Root, misfits: Misfits, settings: SolverSettings) -> Gauss
 
 def _check_turn(root: Root) -> None:
     """This is cheap, and spares a path that is never Gaussian the rest."""
-    poses = root.poses[-HEADING_POSES:]
-    if not poses:
-        raise NotGaussian("the root has no pose")
-    turns = root.particles[poses[-1]][:, 2] - root.particles[poses[0]][:, 2]
-    if se2.wrap(turns - se2.mean_angle(turns)).std() > WIDEST_TURN:
-        raise NotGaussian("the heading is too uncertain")
+    for first, newest in recent_stretches(root):
+        turns = root.particles[newest][:, 2] - root.particles[first][:, 2]
+        if se2.wrap(turns - se2.mean_angle(turns)).std() > WIDEST_TURN:
+            raise NotGaussian("the heading is too uncertain")
 
 
 def _ranges_of_open_beacons(root: Root, estimate: Root) -> dict[Beacon, list[Range]]:
@@ -104,4 +102,4 @@ def _check_covers(estimate: Root, particles: Particles) -> None:
     squares: Array = np.square(inverse_of_lower(cholesky(loadings @ loadings.T)) @ apart).sum(0)
     limit = _MOST_SPREAD * len(centre)
     if squares.mean() > limit or squares.max() > limit + _FARTHEST_SIGMAS * np.sqrt(2 * len(centre)):
-        raise NotGaussian("the particles are not Gaussian")
+        raise NotGaussian(f"the particles are not Gaussian {len(centre)} {squares.mean():.0f} {squares.max():.0f}")
