@@ -118,7 +118,7 @@ def _cavity_in_frame(root: Root, cavity: Laplace, chart: Chart, ranges: Sequence
     by_knots = plane @ basis.T
     between = (plane @ plane.T - by_knots @ by_knots.T).reshape(2, len(ranges), 2, len(ranges))
 
-    scale, offset = np.array([[rows.get(latent, ORIGIN_ROW) for latent in (f.scale, f.offset)] for f in ranges]).T
+    scale, offset = np.array([[rows[v] if v else ORIGIN_ROW for v in (f.scale, f.offset)] for f in ranges]).T
     distance, mean = np.array([factor.distance for factor in ranges]), estimate + cavity.step
     reading_by_knots = (distance[:, None] * cavity.loadings[scale] + cavity.loadings[offset]) @ basis.T
     sightings = Sightings(

@@ -30,7 +30,7 @@ def raise_to_root(root: Root, variables: Collection[Variable]) -> None:
     if len(companions) <= _MOST_COMPANIONS or not all(can_linearise(f) for clique in path for f in clique.factors):
         return
     estimate = replace(
-        root.copy(), particles=root.particles.pick(root.log_weights.argmax(keepdims=True)), log_weights=np.zeros(1)
+        root.copy(), particles=root.particles.pick(root.log_weights.argmax(0, keepdims=True)), log_weights=np.zeros(1)
     )
     estimate.reopen(path, None)
     for group in filter(None, (companions, raised)):

@@ -68,7 +68,7 @@ def search(sightings: Sightings) -> Seeds:
     is_clear = radii**2 > _CLEAR_RADIUS_SIGMAS * np.sqrt(variance) * np.abs(sightings.reading)
     # The smallest ring that is clear of its centre tells the bearings apart best.
     order = np.lexsort([np.where(is_clear, radii, -radii), ~is_clear])
-    unexplained, scanned, found = np.ones(len(radii), bool), [], []
+    unexplained, scanned, found = np.ones(len(radii), bool), list[int](), []
     while unexplained.any() and len(scanned) < _MOST_RINGS:
         ring = order[unexplained[order]][0]
         seeds, misses = _scan(sightings, sightings.sensor[ring], radii[ring], scanned)

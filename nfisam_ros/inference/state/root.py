@@ -131,7 +131,7 @@ class Root:
         self.particles = Particles.of(values, count)
 
     def bring_back(self, factors: Iterable[Factor], rng: np.random.Generator) -> None:
-        """Reopen the way to the factors' old variables, and then to the poses that heard the open beacons among them."""
+        """Reopen the way to the factors' old variables, and then to the poses that heard its open beacons."""
         while path := paths_to(self.children, self.eliminated(factors)):
             self.reopen(path, rng)
             factors = [factor for clique in path for factor in clique.factors]

@@ -1,6 +1,5 @@
 """The `default` preset: a Gaussian root while the path allows it, and particles whenever it does not."""
 
-import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -44,21 +43,15 @@ class DefaultUpdate:
         if self.root.is_gaussian:
             try:
                 return self._by_least_squares(factors)
-            except NotGaussian as e:
-                if os.environ.get("DBG"):
-                    print("->P", len(self.root.serials), e)
+            except NotGaussian:
                 self.root = as_particles(self.root, self.settings.particles, self.trainer.rng)
         waiting = self._by_particles(factors)
         try:
             update = as_gaussian(resample(self.root, self.trainer.rng), self.misfits, self.settings)
             update.eliminate()
             self.root, self.doubt = update.root, ""
-            if os.environ.get("DBG"):
-                print("->G", len(self.root.serials), update.coupling)
         except NotGaussian as e:
             self.doubt = str(e)
-            if os.environ.get("DBG", "") > "1":
-                print("  P", len(self.root.serials), e)
         return waiting
 
     def _by_least_squares(self, factors: list[Factor]) -> list[Factor]:
@@ -81,7 +74,7 @@ class DefaultUpdate:
         """A large update goes in parts, in the agenda's order, so that the root stays small and may change its kind."""
         born: set[Variable] = set()
         agenda = Agenda(factors, lambda variable: variable in born or variable in self.root.serials)
-        batches, poses = [[]], 0
+        batches, poses = [list[Factor]()], 0
         for factor, missing in agenda:
             if any(isinstance(variable, Pose) for variable in missing):
                 if poses == self.settings.clique_poses + RECENT_POSES:

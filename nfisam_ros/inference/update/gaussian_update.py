@@ -27,7 +27,7 @@ from nfisam_ros.settings.solver import SolverSettings
 _REACH_SERIALS = 12
 """An open beacon that was not heard over so many poses is out of reach."""
 _MOST_WAITING_RANGES = 1000
-"""An open beacon forgets its oldest ranges beyond these, but for its witnesses. Their poses all return as it settles."""
+"""An open beacon forgets its oldest ranges beyond these, but for its witnesses, as their poses return to settle it."""
 
 Heard = Mapping[Beacon, Sequence[Range]]
 
@@ -56,7 +56,7 @@ class GaussianUpdate:
 
     def fit_open_beacons(self, heard: Heard) -> dict[Range, float]:
         """Give the open beacons these further ranges. Each gets a new leaf or settles. Returns the ranges' misfits."""
-        root, misfits = self.root, {}
+        root, misfits = self.root, dict[Range, float]()
         if not heard:
             return misfits
         ranges = {beacon: self._bounded([*self._take_leaf(beacon), *fresh]) for beacon, fresh in heard.items()}

@@ -8,7 +8,7 @@ from numpy.random import Generator
 
 from nfisam_ros.graph import se2
 from nfisam_ros.graph.ranges import Range
-from nfisam_ros.graph.variables import Array, Beacon
+from nfisam_ros.graph.variables import Array, Beacon, Variable
 from nfisam_ros.inference.elimination.linear_clique import root_as_gaussian, root_chart
 from nfisam_ros.inference.gaussian.least_squares import Laplace, NotGaussian, cholesky, inverse_of_lower
 from nfisam_ros.inference.gaussian.linearisation import Linearisation, can_linearise
@@ -78,7 +78,7 @@ def _ranges_of_open_beacons(root: Root, estimate: Root) -> dict[Beacon, list[Ran
     states = beacon_states(root)
     unsettled = [beacon for beacon, state in states.items() if state is not BeaconState.SETTLED]
     heard: dict[Beacon, list[Range]] = defaultdict(list)
-    others = set()
+    others: set[Variable] = set()
     for factor in estimate.touching(unsettled):
         if isinstance(factor, Range) and (beacon := ranged_beacon(factor)):
             heard[beacon].append(factor)
@@ -102,4 +102,4 @@ def _check_covers(estimate: Root, particles: Particles) -> None:
     squares: Array = np.square(inverse_of_lower(cholesky(loadings @ loadings.T)) @ apart).sum(0)
     limit = _MOST_SPREAD * len(centre)
     if squares.mean() > limit or squares.max() > limit + _FARTHEST_SIGMAS * np.sqrt(2 * len(centre)):
-        raise NotGaussian(f"the particles are not Gaussian {len(centre)} {squares.mean():.0f} {squares.max():.0f}")
+        raise NotGaussian("the particles are not Gaussian")
