@@ -41,6 +41,9 @@ class Quadratic:
     def __add__(self, other: "Quadratic") -> "Quadratic":
         return Quadratic(self.cost + other.cost, self.gradient + other.gradient, self.hessian + other.hessian)
 
+    def __sub__(self, other: "Quadratic") -> "Quadratic":
+        return Quadratic(self.cost - other.cost, self.gradient - other.gradient, self.hessian - other.hessian)
+
 
 def can_linearise(factor: Factor) -> bool:
     # By exact type: a subclass may have a density of its own.

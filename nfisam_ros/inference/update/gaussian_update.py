@@ -59,10 +59,17 @@ class GaussianUpdate:
         root, misfits = self.root, dict[Range, float]()
         if not heard:
             return misfits
-        ranges = {beacon: self._bounded([*self._take_leaf(beacon), *fresh]) for beacon, fresh in heard.items()}
+        leaves = {leaf.frontals[0]: leaf for leaf in root.children if leaf.frontals[0] in heard}
+        ranges = {beacon: self._bounded([*_ranges_of(leaves.get(beacon)), *fresh]) for beacon, fresh in heard.items()}
         self._reopen_for([factor for own in ranges.values() for factor in witnesses(own, root.serials)], heard)
-        cavity = Laplace(Linearisation(root.factors, root.particles.rows)(self._estimate))
-        for beacon, fit in [(beacon, fit_leaf(root, cavity, beacon, own)) for beacon, own in ranges.items()]:
+        estimate, rows, fits = self._estimate, root.particles.rows, {}
+        whole = Linearisation(root.factors, rows)(estimate)
+        for beacon, own in ranges.items():
+            old = [leaves[beacon].message] if beacon in leaves else []
+            fits[beacon] = fit_leaf(root, Laplace(whole - Linearisation(old, rows)(estimate)), beacon, own)
+        for leaf in leaves.values():
+            root.detach(leaf)
+        for beacon, fit in fits.items():
             if any(sigmas > recovery.HOPELESS_SIGMAS and not factor.outliers for factor, sigmas in fit.misfits.items()):
                 raise NotGaussian(f"no place of {beacon} explains all its ranges")
             misfits |= {factor: fit.misfits.get(factor, 0.0) for factor in heard[beacon]}
@@ -164,14 +171,6 @@ class GaussianUpdate:
             raise NotGaussian(f"the way to {min(old)} leads through a clique that cannot be linearised")
         root.reopen(path, None)
 
-    def _take_leaf(self, beacon: Beacon) -> list[Range]:
-        """Remove the beacon's leaf, if it has one, from among the root's children. Returns its ranges."""
-        for leaf in self.root.children:
-            if leaf.frontals == (beacon,):
-                self.root.detach(leaf)
-                return _ranges_of(leaf)
-        return []
-
     def _bounded(self, ranges: list[Range]) -> list[Range]:
         if len(ranges) <= _MOST_WAITING_RANGES:
             return ranges
@@ -186,8 +185,8 @@ def ranged_beacon(factor: Factor) -> Beacon | None:
     return factor.targets[0] if isinstance(factor.targets[0], Beacon) else None
 
 
-def _ranges_of(leaf: Clique) -> list[Range]:
-    return [factor for factor in leaf.factors if isinstance(factor, Range)]
+def _ranges_of(leaf: Clique | None) -> list[Range]:
+    return [factor for factor in leaf.factors if isinstance(factor, Range)] if leaf else []
 
 
 def _placed_by(factor: Factor, variable: Variable, root: Root) -> Array:
