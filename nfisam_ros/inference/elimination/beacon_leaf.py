@@ -9,7 +9,8 @@ from nfisam_ros.graph import se2
 from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.tree import Clique
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Variable
-from nfisam_ros.inference.gaussian.beacon_fit import Cavity, Components, fit_components
+from nfisam_ros.inference.gaussian.beacon_fit import Cavity, fit_components
+from nfisam_ros.inference.gaussian.components import Components
 from nfisam_ros.inference.gaussian.least_squares import Laplace, cholesky, inverse_of_lower
 from nfisam_ros.inference.gaussian.linearisation import points
 from nfisam_ros.inference.gaussian.noise import RangeNoise
@@ -30,6 +31,8 @@ _EQUAL_NATS = 7.0
 """In the message, components this close to the heaviest count as much as it does."""
 _STRAY_WEIGHT = 1e-3
 """A resolved beacon has less than this outside its one mode, as if no particle in a thousand were there."""
+_OTHER_PATH_WEIGHT = 0.01
+"""A lighter mode of the path only widens the message, which keeps it within the next beacon's search."""
 _LEAST_RANGES = 6
 """With fewer, all of them together could be outliers."""
 _PLENTY_OF_RANGES = 30
@@ -45,8 +48,6 @@ class LeafFit:
     """The beacon's place in the world, if it has settled and needs no leaf."""
     misfits: Mapping[Range, float]
     """Of each witness, in sigmas, at the place that suits it best."""
-    coupling: float
-    """In nats: how much more the beacon would tell about the path if its place were known."""
 
 
 def witnesses(ranges: Sequence[Range], serials: Mapping[Variable, int]) -> list[Range]:
@@ -65,10 +66,10 @@ def fit_leaf(root: Root, cavity: Laplace, beacon: Beacon, ranges: Sequence[Range
     chart, local = _knot_chart(root, used)
     if len(ranges) == 1:
         silent = GaussianMessage(chart, local, np.zeros(len(local)), np.zeros((len(local), len(local))))
-        return LeafFit(Clique((beacon,), chart.variables, tuple(ranges), (), (Ring(ranges[0]),), silent), None, {}, 0.0)
+        return LeafFit(Clique((beacon,), chart.variables, tuple(ranges), (), (Ring(ranges[0]),), silent), None, {})
     path, shift, whitening = _cavity_in_frame(root, cavity, chart, used)
     components, centre = fit_components(path), local + shift
-    slope, precision, coupling = _shared_information(components)
+    slope, precision = _shared_information(components)
     message = GaussianMessage(chart, centre, slope @ whitening, whitening.T @ precision @ whitening)
     mixture = _mixture(beacon, chart, centre, whitening, components)
     clique = Clique((beacon,), chart.variables, tuple(ranges), (), (mixture,), message)
@@ -77,7 +78,7 @@ def fit_leaf(root: Root, cavity: Laplace, beacon: Beacon, ranges: Sequence[Range
         best = components.position[0]
         place = se2.to_world(root.particles[chart.base[0]][0], np.array([best.real, best.imag]))
     misfits = np.abs(components.residual).min(0) / np.sqrt(path.sightings.noise.variance[0])
-    return LeafFit(clique, place, dict(zip(used, misfits.tolist(), strict=True)), coupling)
+    return LeafFit(clique, place, dict(zip(used, misfits.tolist(), strict=True)))
 
 
 def _roundness(serial: int) -> int:
@@ -132,23 +133,33 @@ def _cavity_in_frame(root: Root, cavity: Laplace, chart: Chart, ranges: Sequence
     return path, np.append(np.zeros(Pose.dim), knots[:, -1]), np.hstack([np.zeros((len(knots), Pose.dim)), whitening])
 
 
-def _shared_information(components: Components) -> tuple[Array, Array, float]:
-    """The slope and precision of the message on the whitened knots, and the nats that it leaves unsaid.
-
-    It matches the moments of the components, weighted nearly alike. The path then leans towards none of them, so
-    two beacons cannot talk each other into a side.
-    """
-    weights = np.exp(np.minimum(components.log_mass - components.log_mass[0] + _EQUAL_NATS, 0.0))
-    weights /= weights.sum()
+def _knot_moments(components: Components, weights: Array) -> tuple[Array, Array]:
+    """The mean and covariance of the whitened knots, with the components so weighted."""
     means, covariances = components.mean[:, 2:], components.covariance[:, 2:, 2:]
     mean = weights @ means
-    variances, axes = np.linalg.eigh(
-        np.tensordot(weights, covariances, 1) + (means - mean).T * weights @ (means - mean)
-    )
+    return mean, np.tensordot(weights, covariances, 1) + (means - mean).T * weights @ (means - mean)
+
+
+def _shared_information(components: Components) -> tuple[Array, Array]:
+    """The slope and precision of the message on the whitened knots.
+
+    It matches the moments of the components. Those that share a path are weighted nearly alike. The path then leans
+    towards none of them, so two beacons cannot talk each other into a side.
+    """
+    boost = _EQUAL_NATS * components.shares_path
+    weights = np.exp(np.minimum(components.log_mass - components.log_mass[0] + boost, 0.0))
+    mean, covariance = _knot_moments(components, weights / weights.sum())
+    variances, axes = np.linalg.eigh(covariance)
     # Modes that bend the path apart would widen the cavity, which a message cannot do.
     precisions = np.maximum(1 / variances, 1.0)
-    coupling = 0.5 * (np.log(variances).sum() - components.weights @ np.linalg.slogdet(covariances)[1])
-    return axes @ (precisions * (mean @ axes)), axes * (precisions - 1) @ axes.T, float(coupling)
+    return axes @ (precisions * (mean @ axes)), axes * (precisions - 1) @ axes.T
+
+
+def _coupling(components: Components) -> float:
+    if components.weights @ ~components.shares_path > _OTHER_PATH_WEIGHT:
+        return np.inf
+    given_place = components.weights @ np.linalg.slogdet(components.covariance[:, 2:, 2:])[1]
+    return float(np.linalg.slogdet(_knot_moments(components, components.weights)[1])[1] - given_place) / 2
 
 
 def _mixture(beacon: Beacon, chart: Chart, centre: Array, whitening: Array, components: Components) -> BeaconMixture:
@@ -162,7 +173,7 @@ def _mixture(beacon: Beacon, chart: Chart, centre: Array, whitening: Array, comp
         chart,
         centre,
         whitening,
-        origins=np.column_stack([components.centre.real, components.centre.imag]),
+        origins=np.column_stack([components.seeds.centre.real, components.seeds.centre.imag]),
         means=components.mean[:, :2] - (gains @ knots)[..., 0],
         gains=gains,
         scales=np.linalg.cholesky(covariance),
@@ -170,6 +181,7 @@ def _mixture(beacon: Beacon, chart: Chart, centre: Array, whitening: Array, comp
         weight_slopes=slopes[..., 0],
         weight_curvatures=marginal - np.eye(len(whitening)),
         is_resolved=bool(not components.is_windowed[0] and components.weights[0] > 1 - _STRAY_WEIGHT),
+        coupling=_coupling(components),
     )
 
 

@@ -6,13 +6,14 @@ component's weight is a normalising constant, with no sampling error.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from nfisam_ros.graph import se2
 from nfisam_ros.graph.variables import Array
+from nfisam_ros.inference.gaussian.components import NEGLIGIBLE_NATS, Components
+from nfisam_ros.inference.gaussian.passes import mirrored_passes
 from nfisam_ros.inference.gaussian.ring_search import EXPLAINED_SIGMAS, Seeds, Sightings, search
 
 _MOST_ITERATIONS = 25
@@ -21,8 +22,6 @@ _TRUSTED_NATS = 2.0
 """The last step is not checked, so it is cut to one that promises no more than this."""
 _TRUSTED_WINDOWS = 4.0
 """A step turns the bearing by at most so many windows, beyond which the ranges are far from linear."""
-_NEGLIGIBLE_NATS = 20.0
-"""A component this far below the heaviest is left out. The next fit looks for it afresh."""
 _SAME_MODE_SIGMAS = 2.0
 """A component this close to a sharp one is the same mode."""
 
@@ -39,36 +38,6 @@ class Cavity:
     """The sensors' covariance given the knots, shape (2, ranges, 2, ranges)."""
 
 
-@dataclass(frozen=True, eq=False)
-class Components:
-    """Each is a Gaussian in the bearing, the radius and the whitened knots, in that order."""
-
-    centre: Array
-    mean: Array
-    precision: Array
-    log_mass: Array
-    is_windowed: Array
-    residual: Array
-    """Of each range at each mean, in metres."""
-
-    def only(self, chosen: Array) -> "Components":
-        parts = self.centre, self.mean, self.precision, self.log_mass, self.is_windowed, self.residual
-        return Components(*(part[chosen] for part in parts))
-
-    @cached_property
-    def covariance(self) -> Array:
-        return np.linalg.inv(self.precision)
-
-    @property
-    def position(self) -> Array:
-        return np.asarray(self.centre + self.mean[:, 1] * np.exp(1j * self.mean[:, 0]))
-
-    @property
-    def weights(self) -> Array:
-        weights = np.exp(self.log_mass - self.log_mass.max())
-        return np.asarray(weights / weights.sum())
-
-
 class _Expansion(NamedTuple):
     """The cost of each component to second order, about some value of its mean."""
 
@@ -83,29 +52,39 @@ class _Expansion(NamedTuple):
 def fit_components(cavity: Cavity) -> Components:
     """Heaviest first."""
     seeds = search(cavity.sightings)
-    mean = _descend(cavity, seeds)
+    start = np.zeros((len(seeds.centre), 2 + cavity.sensor_by_knots.shape[1]))
+    start[:, 0], start[:, 1] = seeds.bearing, seeds.radius
+    # Before the path has been fitted, a range must not be taken for an outlier on the path's account.
+    components = _heavy(_fitted(cavity, seeds, start, cavity.sightings.doubt))
+    origins, start = mirrored_passes(cavity.sightings.sensor, cavity.sensor_by_knots, components)
+    if len(origins):
+        images = _fitted(cavity, components.seeds.only(origins), start, 0.0)
+        apart = images.mean - components.mean[origins]
+        is_new = np.einsum("ki,kij,kj->k", apart, components.precision[origins], apart) > _SAME_MODE_SIGMAS**2
+        components = _heavy(components + images.only(is_new))
+    kept = _counted_once(components, cavity.sightings)
+    return components if kept.all() or not kept.any() else components.only(kept)
+
+
+def _fitted(cavity: Cavity, seeds: Seeds, start: Array, doubt: Array | float) -> Components:
+    mean = _descend(cavity, seeds, start, doubt)
     last = _expand(cavity, seeds, mean, shares_errors=True)
     # A component that has not converged is judged by where it is, and not by what its step promises.
     share = np.sqrt(_TRUSTED_NATS / np.maximum(last.gain, _TRUSTED_NATS))
     log_mass = share * (2 - share) * last.gain - last.cost - 0.5 * np.linalg.slogdet(last.hessian)[1]
     # Windows that stand two standard deviations apart sum to one at this height.
     log_mass = np.nan_to_num(log_mass + seeds.is_windowed * np.log(2 / np.sqrt(2 * np.pi)), nan=-np.inf)
-    order = np.argsort(-log_mass)
-    components = Components(
-        seeds.centre, mean + share[:, None] * last.step, last.hessian, log_mass, seeds.is_windowed, last.residual
-    )
-    order = order[log_mass[order] > log_mass[order[0]] - _NEGLIGIBLE_NATS]
-    components = components.only(order)
-    kept = _counted_once(components, seeds.only(order), cavity.sightings)
-    return components if kept.all() or not kept.any() else components.only(kept)
+    return Components(seeds, mean + share[:, None] * last.step, last.hessian, log_mass, last.residual)
 
 
-def _descend(cavity: Cavity, seeds: Seeds) -> Array:
+def _heavy(components: Components) -> Components:
+    order = np.argsort(-components.log_mass)
+    return components.only(order[components.log_mass[order] >= components.log_mass[order[0]] - NEGLIGIBLE_NATS])
+
+
+def _descend(cavity: Cavity, seeds: Seeds, mean: Array, doubt: Array | float) -> Array:
     """Run Gauss-Newton from every seed at once. A step that raises a component's cost is halved."""
-    mean = np.zeros((len(seeds.centre), 2 + cavity.sensor_by_knots.shape[1]))
-    mean[:, 0], mean[:, 1] = seeds.bearing, seeds.radius
-    # Before the path has been fitted, a range must not be taken for an outlier on the path's account.
-    first = _expand(cavity, seeds, mean, doubt=cavity.sightings.doubt)
+    first = _expand(cavity, seeds, mean, doubt)
     step, gain, cost = first.step, first.gain, np.full(len(mean), np.inf)
     share, active = _trusted_share(seeds, mean, step), np.arange(len(mean))
     for _ in range(_MOST_ITERATIONS):
@@ -117,7 +96,7 @@ def _descend(cavity: Cavity, seeds: Seeds) -> Array:
         mean[moved], cost[moved], step[moved], gain[moved] = (
             part[better] for part in (trial, there.cost, there.step, there.gain)
         )
-        could_matter = cost - gain < cost.min() + 2 * _NEGLIGIBLE_NATS
+        could_matter = cost - gain < cost.min() + 2 * NEGLIGIBLE_NATS
         if not len(active := np.flatnonzero(could_matter & (share * gain > _CONVERGED_NATS))):
             break
     return mean
@@ -172,18 +151,20 @@ def _diagonals(matrices: Array) -> Array:
     return np.asarray(np.einsum("kii->ki", matrices))
 
 
-def _counted_once(components: Components, seeds: Seeds, sightings: Sightings) -> Array:
+def _counted_once(components: Components, sightings: Sightings) -> Array:
     """Which components to keep, of those sorted by mass. Seeds that began apart can end in one place."""
-    position, is_windowed = components.position, components.is_windowed
+    position, seeds, is_windowed = components.position, components.seeds, components.is_windowed
     is_explained = components.residual**2 < EXPLAINED_SIGMAS**2 * sightings.noise.variance[0]
     # The windows of the ring that was scanned first already cover all of it.
     kept = ~(is_windowed & (is_explained & seeds.earlier_rings).any(1))
     for sharp in np.flatnonzero(~is_windowed):
         if kept[sharp]:
-            arms = (position - components.centre[sharp]) * np.exp(-1j * components.mean[sharp, 0])
-            apart = np.array([np.angle(arms), np.abs(arms) - components.mean[sharp, 1]])
+            arms = (position - seeds.centre[sharp]) * np.exp(-1j * components.mean[sharp, 0])
+            apart = components.mean - components.mean[sharp]
+            apart[:, 0], apart[:, 1] = np.angle(arms), np.abs(arms) - components.mean[sharp, 1]
             covariance = components.covariance[sharp, :2, :2]
-            same = kept & ((apart * np.linalg.solve(covariance, apart)).sum(0) < _SAME_MODE_SIGMAS**2)
+            same = kept & ((apart[:, :2].T * np.linalg.solve(covariance, apart[:, :2].T)).sum(0) < _SAME_MODE_SIGMAS**2)
+            same &= (apart @ components.precision[sharp] * apart).sum(1) < 2 * NEGLIGIBLE_NATS
             is_broad = covariance[0, 0] > seeds.window[sharp] ** 2 and (same & is_windowed).any()
             kept &= is_windowed | ~same if is_broad else ~same
             kept[sharp] = not is_broad

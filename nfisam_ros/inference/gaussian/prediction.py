@@ -14,8 +14,9 @@ _CONFLICT_SIGMAS = 7.0
 _CLOUD_SIGMAS = 3.0
 """How far a thousand particles would reach, so that both kinds of root call the same ranges unexplained."""
 _MOST_BEND = 0.5
-"""How far a ring may curve across the uncertainty of its ends, in sigmas of the predicted reading. With more, it
-could cut that uncertainty in two places."""
+"""How far a ring may curve across the uncertainty of its ends, in sigmas of the range's noise."""
+_SECOND_CUT_SIGMAS = 4.0
+"""A ring can cut a thin uncertainty in two places. The second must lie at least this far out."""
 _RIVAL_BELIEF = 0.01
 _WIDEST_CHOICE = 10.0
 """In range sigmas. A prediction this wide would have one mode for a good range and another for an outlier."""
@@ -70,7 +71,8 @@ def _predict_ranges(ranges: Ranges, prior: Laplace, estimate: Array) -> Predicti
     rivals = np.add.reduceat(is_likely.astype(int), ranges.starts)[ranges.owner] - 1
     causes = {
         "a range is curved across the uncertainty of its ends": (
-            np.minimum(across / (2 * span), np.sqrt(across)) > _MOST_BEND * np.sqrt(variance + along)
+            np.minimum(across / (2 * span), np.sqrt(across)) ** 2
+            > _MOST_BEND**2 * variance + along / _SECOND_CUT_SIGMAS**2
         ),
         "a range's candidates would move the estimate apart": (rivals > 0) & (along > variance),
         "a range that may be an outlier would move the estimate far": (

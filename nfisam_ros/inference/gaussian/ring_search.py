@@ -4,6 +4,7 @@ Positions are x + iy. The scan takes the path as known but for independent error
 every dip of the cost, however high, since a path that bends a little can make a poor place a good one.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -61,6 +62,10 @@ class Seeds(NamedTuple):
     def only(self, chosen: Array) -> "Seeds":
         return Seeds(*(part[chosen] for part in self))
 
+    @staticmethod
+    def joined(groups: Sequence["Seeds"]) -> "Seeds":
+        return Seeds(*map(np.concatenate, zip(*groups, strict=True)))
+
 
 def search(sightings: Sightings) -> Seeds:
     variance = sightings.noise.variance[0]
@@ -76,7 +81,7 @@ def search(sightings: Sightings) -> Seeds:
         scanned.append(ring)
         unexplained &= misses
         unexplained[ring] = False
-    return Seeds(*map(np.concatenate, zip(*found, strict=True)))
+    return Seeds.joined(found)
 
 
 def _scan(sightings: Sightings, centre: complex, radius: float, scanned: list[int]) -> tuple[Seeds, Array]:
@@ -108,9 +113,8 @@ def _scan(sightings: Sightings, centre: complex, radius: float, scanned: list[in
     chosen, windows, is_windowed = _choose(cost, slack, window, spread)
     radii = np.abs(radius + shift[np.rint(chosen).astype(int) % _BEARINGS])
     earlier = np.tile(np.isin(np.arange(len(sightings.reading)), scanned), (len(chosen), 1))
-    return Seeds(np.full(len(chosen), centre), _STEP * chosen, radii, windows, is_windowed, earlier), misses[
-        cost.argmin()
-    ]
+    seeds = Seeds(np.full(len(chosen), centre), _STEP * chosen, radii, windows, is_windowed, earlier)
+    return seeds, misses[cost.argmin()]
 
 
 def _choose(cost: Array, slack: float, window: Array, spread: Array) -> tuple[Array, Array, Array]:

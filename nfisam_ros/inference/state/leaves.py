@@ -1,5 +1,6 @@
 """The conditionals of open beacons, which hang from the poses that heard them as leaves of the tree."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -63,6 +64,11 @@ class BeaconMixture:
     weight_curvatures: Array
     """With the two before, a quadratic in the whitened knots: the component's log-likelihood."""
     is_resolved: bool
+    coupling: float = 0.0
+    """In nats: how much more the beacon would tell about the path if its place were known.
+
+    It is infinite if the path has separate modes.
+    """
     kind: ClassVar[str] = "mixture"
 
     @property
@@ -93,6 +99,12 @@ class BeaconMixture:
         knots = self.whitening @ (local[FIRST_ROW:] - self.centre[:, None])
         slopes = self.weight_slopes[..., None] - 0.5 * self.weight_curvatures @ knots
         return self.log_weights[:, None] + (slopes * knots).sum(1), self.means[..., None] + self.gains @ knots
+
+
+def coupling_of(leaves: Iterable[Clique]) -> float:
+    """The largest of the leaves."""
+    parts = (leaf.conditionals[0] for leaf in leaves)
+    return max((part.coupling for part in parts if isinstance(part, BeaconMixture)), default=0.0)
 
 
 def is_beacon_leaf(clique: Clique) -> bool:

@@ -17,7 +17,7 @@ from nfisam_ros.inference.elimination.splitting import RECENT_POSES
 from nfisam_ros.inference.gaussian.least_squares import Laplace, NotGaussian, minimise
 from nfisam_ros.inference.gaussian.linearisation import Linearisation, can_linearise
 from nfisam_ros.inference.gaussian.prediction import check_heading, predict
-from nfisam_ros.inference.state.leaves import is_beacon_leaf
+from nfisam_ros.inference.state.leaves import coupling_of, is_beacon_leaf
 from nfisam_ros.inference.state.root import Root
 from nfisam_ros.inference.update import recovery
 from nfisam_ros.inference.update.agenda import Agenda
@@ -45,10 +45,14 @@ class GaussianUpdate:
 
     def run(self, factors: Sequence[Factor]) -> list[Factor]:
         """Returns the factors that nothing connects to a prior yet."""
+        # A path with separate modes goes to particles while they have room. Otherwise one Gaussian covers them all.
+        had_one_mode = np.isfinite(coupling_of(self.root.children))
         closing, heard, waiting = self._extend(factors)
         self._close_loops(closing)
         for fresh, misfit in self.fit_open_beacons(heard).items():
             self.misfits.record(fresh, misfit < recovery.EXPLAINED_SIGMAS, True)
+        if had_one_mode and np.isinf(self.coupling) and 2 * len(self.root.poses) < self.settings.max_root_poses:
+            raise NotGaussian("the path may have gone by either side of an open beacon")
         if self.misfits.lost_since() or self.misfits.moved_beacon(self.root, np.random.default_rng(0)):
             raise NotGaussian("the ranges have stopped fitting")
         self.eliminate()
@@ -64,9 +68,12 @@ class GaussianUpdate:
         self._reopen_for([factor for own in ranges.values() for factor in witnesses(own, root.serials)], heard)
         estimate, rows, fits = self._estimate, root.particles.rows, {}
         whole = Linearisation(root.factors, rows)(estimate)
-        for beacon, own in ranges.items():
-            old = [leaves[beacon].message] if beacon in leaves else []
-            fits[beacon] = fit_leaf(root, Laplace(whole - Linearisation(old, rows)(estimate)), beacon, own)
+        # In the order in which they went out of reach, each beacon narrows the cavity of the next.
+        for beacon in sorted(ranges, key=lambda beacon: root.serials[ranges[beacon][-1].observer]):
+            if beacon in leaves:
+                whole -= Linearisation([leaves[beacon].message], rows)(estimate)
+            fits[beacon] = fit_leaf(root, Laplace(whole), beacon, ranges[beacon])
+            whole += Linearisation([fits[beacon].clique.message], rows)(estimate)
         for leaf in leaves.values():
             root.detach(leaf)
         for beacon, fit in fits.items():
@@ -75,7 +82,7 @@ class GaussianUpdate:
             misfits |= {factor: fit.misfits.get(factor, 0.0) for factor in heard[beacon]}
             if fit.settled_at is None:
                 root.attach(fit.clique)
-                self.coupling = max(self.coupling, fit.coupling)
+                self.coupling = max(self.coupling, coupling_of([fit.clique]))
             else:
                 self._reopen_for(ranges[beacon], heard)
                 root.add(beacon, fit.settled_at[None], *ranges[beacon])
