@@ -15,7 +15,7 @@ from nfisam_ros.inference.elimination.beacon_leaf import fit_leaf, witnesses
 from nfisam_ros.inference.elimination.dissection import dissect
 from nfisam_ros.inference.elimination.splitting import RECENT_POSES
 from nfisam_ros.inference.gaussian.least_squares import Laplace, NotGaussian, minimise
-from nfisam_ros.inference.gaussian.linearisation import Linearisation, can_linearise
+from nfisam_ros.inference.gaussian.linearisation import Linearisation, Quadratic, can_linearise
 from nfisam_ros.inference.gaussian.prediction import check_heading, predict
 from nfisam_ros.inference.state.leaves import coupling_of, is_beacon_leaf
 from nfisam_ros.inference.state.root import Root
@@ -66,14 +66,13 @@ class GaussianUpdate:
         leaves = {leaf.frontals[0]: leaf for leaf in root.children if leaf.frontals[0] in heard}
         ranges = {beacon: self._bounded([*_ranges_of(leaves.get(beacon)), *fresh]) for beacon, fresh in heard.items()}
         self._reopen_for([factor for own in ranges.values() for factor in witnesses(own, root.serials)], heard)
-        estimate, rows, fits = self._estimate, root.particles.rows, {}
-        whole = Linearisation(root.factors, rows)(estimate)
+        whole, fits = Linearisation(root.factors, root.particles.rows)(self._estimate), {}
         # In the order in which they went out of reach, each beacon narrows the cavity of the next.
         for beacon in sorted(ranges, key=lambda beacon: root.serials[ranges[beacon][-1].observer]):
             if beacon in leaves:
-                whole -= Linearisation([leaves[beacon].message], rows)(estimate)
+                whole -= _message_at(leaves[beacon], root)
             fits[beacon] = fit_leaf(root, Laplace(whole), beacon, ranges[beacon])
-            whole += Linearisation([fits[beacon].clique.message], rows)(estimate)
+            whole += _message_at(fits[beacon].clique, root)
         for leaf in leaves.values():
             root.detach(leaf)
         for beacon, fit in fits.items():
@@ -194,6 +193,10 @@ def ranged_beacon(factor: Factor) -> Beacon | None:
 
 def _ranges_of(leaf: Clique | None) -> list[Range]:
     return [factor for factor in leaf.factors if isinstance(factor, Range)] if leaf else []
+
+
+def _message_at(leaf: Clique, root: Root) -> Quadratic:
+    return Linearisation(filter(None, [leaf.message]), root.particles.rows)(root.particles.array[:, 0])
 
 
 def _placed_by(factor: Factor, variable: Variable, root: Root) -> Array:
