@@ -22,11 +22,14 @@ from frontend_support import (
 )
 
 from nfisam_ros.frontend.measurements import RangeReading
+from nfisam_ros.graph.tree import walk
 from nfisam_ros.inference.state import serialization
+from nfisam_ros.inference.state.leaves import is_beacon_leaf
 from nfisam_ros.io.checkpoint import VERSION
 from nfisam_ros.mapper import Mapper
 
-# One beacon is surveyed, one stays a ring and forces a trained flow, and a hint and ranges are left waiting.
+# One beacon is surveyed, one stays a ring, and a hint and ranges are left waiting.
+# In version 1 the ring forces a trained flow. From version 2 on it is a leaf of a Gaussian root.
 VALUES = {name: value[:1] if isinstance(value, list) else value for name, value in SURVEY.items()} | {
     "start.pose": [0, 0, 0],
     "start.position_sigma": 0.02,
@@ -54,6 +57,12 @@ def test_a_checkpoint_of_each_version_opens_and_goes_on(version):
     assert path_error(mapper) < 0.3
     assert beacon_error(mapper) < 0.4
     assert mapper.estimate.posterior.sample(100)["X0"].mean(0) == pytest.approx(np.zeros(3), abs=0.05)
+
+
+def test_the_checkpoint_of_version_2_holds_a_gaussian_root_with_a_leaf():
+    root = Mapper.load(fixture_path(2), settings(VALUES)).estimate.posterior.root
+    assert root.is_gaussian
+    assert [clique.frontals for clique in walk(root.children) if is_beacon_leaf(clique)] == [("Lring",)]
 
 
 def test_both_parts_of_an_older_checkpoint_are_migrated(monkeypatch):

@@ -1,17 +1,31 @@
 """Small worlds whose answers are known, for the solver's tests."""
 
 from contextlib import contextmanager
+from dataclasses import dataclass
 
 import numpy as np
 
-from nfisam_ros import Beacon, Pose, Prior, Range, RelativePose, Settings, Solver
+from nfisam_ros import Beacon, Factor, Pose, Prior, Range, RelativePose, Settings, Solver
 from nfisam_ros.graph import se2
 from nfisam_ros.graph.tree import walk
 from nfisam_ros.inference.kernels import jit
+from nfisam_ros.inference.state.messages import FlowMessage
 from nfisam_ros.settings.solver import FlowSettings, SolverSettings
 
 START = Prior(Pose("X0"), [0, 0, 0], np.diag([1e-6, 1e-6, 1e-8]))
 ODOMETRY = np.diag([4e-4, 1e-4, 4e-6])
+
+
+@dataclass(eq=False)
+class Broken(Factor):
+    pose: Pose
+
+    @property
+    def variables(self):
+        return (self.pose,)
+
+    def log_density(self, values):
+        raise RuntimeError("broken")
 
 
 @contextmanager
@@ -38,6 +52,15 @@ def cliques(posterior):
     return list(walk(posterior.root.children))
 
 
+def has_trained_message(posterior):
+    return any(isinstance(clique.message, FlowMessage) for clique in cliques(posterior))
+
+
+def vague_prior(name, place):
+    """A leaf holds only ranges, so an open beacon with a prior stays among particles and leaves by trained flows."""
+    return Prior(Beacon(name), place, 400 * np.eye(2))
+
+
 def drive(motions, beacons, sigma=0.3, seed=None, **range_options):
     """One list of factors per pose, and the true poses. With no seed the measurements are exact."""
     rng, noise = np.random.default_rng(seed), seed is not None
@@ -52,6 +75,21 @@ def drive(motions, beacons, sigma=0.3, seed=None, **range_options):
             distance = np.hypot(*(place - truth[index][:2])) + noise * sigma * rng.standard_normal()
             step.append(Range(pose(index), Beacon(name), distance, sigma, **range_options))
     return steps, np.array(truth)
+
+
+def within_reach(steps, metres):
+    return [[factor for factor in step if not isinstance(factor, Range) or factor.distance < metres] for step in steps]
+
+
+def excess_energy(steps, samples):
+    """The mean of half the squared whitened residuals, for each number in a sample. The factors must be Gaussian."""
+    total = 0.0
+    for factor in (factor for step in steps for factor in step):
+        if isinstance(factor, Range):
+            total += np.square(factor.excess(samples) / factor.sigma).mean() / 2
+        else:
+            total += (factor.log_peak - factor.log_density(samples)).mean()
+    return total / sum(values.shape[1] for values in samples.values())
 
 
 def circle(count):

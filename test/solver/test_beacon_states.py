@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from solver_support import START, drive, make_solver, pose, run
+from solver_support import START, drive, has_trained_message, make_solver, pose, run, vague_prior
 
 from nfisam_ros import Beacon, Prior, Range
 from nfisam_ros.inference.smc.resampling import resample
@@ -39,13 +39,18 @@ def test_a_beacon_is_open_although_no_particle_is_on_its_other_side():
     assert beacon_states(resample(root, np.random.default_rng(0))) == {L0: BeaconState.OPEN}
 
 
-def test_two_sides_that_only_a_flow_carries_are_open_from_far_away():
+@pytest.mark.parametrize("by_flow", [False, True], ids=["leaf", "flow"])
+def test_two_sides_that_have_left_the_root_are_open_from_far_away(by_flow):
     """From 2 km on, the doubt in the heading is wider than the gap between the sides."""
-    near, far = drive([[2, 0, 0]] * 6, {"L0": (6, 2)}, sigma=0.1)[0], drive([[2, 0, 0]] * 6 + [[200, 0, 0]] * 10, {})[0]
-    root = root_after(near + far[7:], max_root_poses=6)
-    assert pose(6) not in root.particles
-    assert (root.particles[L0][:, 1] > 0).mean() == pytest.approx(0.5, abs=0.1)
-    assert beacon_states(root) == {L0: BeaconState.OPEN}
+    near, far = drive([[2, 0, 0]] * 6, {"L0": (6, 2)}, sigma=0.1)[0], drive([[2, 0, 0]] * 6 + [[200, 0, 0]] * 30, {})[0]
+    near[0] += [vague_prior("L0", [6, 0])] * by_flow
+    solver = make_solver(max_root_poses=6)
+    run(solver, near + far[7:])
+    posterior = solver.posterior
+    assert has_trained_message(posterior) == by_flow
+    assert pose(3) not in posterior.recent
+    assert (posterior.recent[L0][:, 1] > 0).mean() == pytest.approx(0.5, abs=0.1)
+    assert posterior.beacon_states == {L0: BeaconState.OPEN}
 
 
 def test_a_surveyed_beacon_dead_ahead_has_one_side():

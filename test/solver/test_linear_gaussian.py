@@ -8,6 +8,7 @@ from solver_support import assert_standard_normal, cliques, gaussian_posterior, 
 from nfisam_ros import Beacon, Prior, RelativePose, RelativePosition
 from nfisam_ros.errors import InputError
 from nfisam_ros.graph import se2
+from nfisam_ros.graph.tree import paths_to
 
 NOISE = np.array([[0.04, 0.01, 0], [0.01, 0.02, 0], [0, 0, 1e-6]])
 
@@ -126,10 +127,11 @@ def test_an_update_leaves_untouched_cliques_untouched():
     graph, solver = chain(40), make_solver(clique_poses=4)
     run(solver, graph.steps)
     before = cliques(solver.posterior)
-    below = {clique: clique.conditionals[0].flow.mean.copy() for clique in before if pose(20) not in clique.separator}
-    below = {clique: mean for clique, mean in below.items() if int(clique.frontals[-1][1:]) < 20}
+    below = {clique: clique.conditionals[0].flow.mean.copy() for clique in before if not clique.is_provisional}
     graph.extend(pose(39), pose(40))
-    assert set(before) <= set(cliques(solver.update(graph.steps[-1])))
+    assert set(below) <= set(cliques(solver.update(graph.steps[-1])))
+    for clique in paths_to(solver.posterior.root.children, [pose(21)]):
+        below.pop(clique, None)
     after = set(cliques(solver.update([graph.link(pose(21), pose(40))])))
     assert len(below) >= 4
     assert set(below) <= after

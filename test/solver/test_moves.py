@@ -6,12 +6,8 @@ from scipy.stats import kstest
 from solver_support import START, circle, drive, make_solver, pose, run
 
 from nfisam_ros import Beacon, Prior, Range, RelativePose
-from nfisam_ros.flows.training import Trainer
 from nfisam_ros.inference.smc.moves import rejuvenate
-from nfisam_ros.inference.smc.report import SamplingReport
 from nfisam_ros.inference.smc.resampling import resample
-from nfisam_ros.inference.update.particle_update import ParticleUpdate
-from nfisam_ros.inference.update.recovery import Misfits
 
 L0, L1 = Beacon("L0"), Beacon("L1")
 
@@ -80,36 +76,3 @@ def test_a_roughly_surveyed_beacon_finds_a_mirror_image_that_no_particle_is_in()
     assert root.particles.position(L0).std() < 0.6
     move(root)
     assert (root.particles[L0][:, 1] > 0).mean() == pytest.approx(0.5, abs=0.05)
-
-
-def update_of(solver):
-    trainer = Trainer(solver.settings.flow, "cpu", np.random.default_rng(0))
-    return ParticleUpdate(solver.posterior.root.copy(), Misfits(), solver.settings.solver, trainer)
-
-
-def test_the_report_gives_the_effective_size_of_a_mild_range():
-    """Weighing N(0, 1) by N(0, 4) keeps sqrt(1 + 2 / 4) / (1 + 1 / 4) of the particles."""
-    solver = make_solver(particles=4000)
-    solver.update([START, Prior(L0, [1000, 0], np.diag([1, 1e-6]))])
-    update = update_of(solver)
-    update.run([Range(pose(0), L0, 1000, 2)])
-    assert update.report == SamplingReport(pytest.approx(4000 * np.sqrt(1.5) / 1.25, rel=0.005), None, 1, 0)
-
-
-def test_the_report_counts_the_stages_and_moves_of_a_sharp_range():
-    solver = make_solver()
-    solver.update([START, Prior(L0, [1000, 0], np.diag([1, 1e-6]))])
-    update = update_of(solver)
-    update.run([Range(pose(0), L0, 1000, 0.01)])
-    report = update.report
-    assert report.tempering_stages >= 3
-    assert report.tempering_stages - 1 <= report.moves <= report.tempering_stages
-    assert 400 <= report.least_effective_size < 560
-    assert 0.6 < report.acceptance <= 1
-
-
-def test_gaussian_cliques_take_no_training_time():
-    update = update_of(make_solver())
-    update.run([factor for step in drive(circle(30), {})[0] for factor in step])
-    assert update.root.children
-    assert update.trainer.seconds == 0

@@ -1,9 +1,24 @@
 """Rings, mirror images, associations and mixtures, against closed forms."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 from scipy.stats import kstest, norm
-from solver_support import ODOMETRY, START, circle, cliques, drive, make_solver, pose, run
+from solver_support import (
+    ODOMETRY,
+    START,
+    circle,
+    cliques,
+    drive,
+    excess_energy,
+    has_trained_message,
+    make_solver,
+    pose,
+    run,
+    vague_prior,
+    within_reach,
+)
 
 from nfisam_ros import Beacon, Mixture, NullHypothesis, Prior, Range, RelativePose, Scalar
 from nfisam_ros.graph import se2
@@ -75,37 +90,65 @@ def test_a_straight_drive_gives_two_equal_mirror_modes_and_a_turn_picks_one():
     assert solver.posterior.is_resolved("L0")
 
 
-def test_a_multimodal_message_crosses_several_trained_flows():
-    """A prior tilts the two mirror images to 3 : 1. After the first flow, only flows carry them."""
-    tilt = Prior(L0, [6, np.log(3) * 400 / 16], 400 * np.eye(2))
-    steps, _ = drive([[2, 0, 0]] * 7, {"L0": (6, 8), "L1": (9, -12)})
-    steps[0].append(tilt)
-    solver = make_solver(max_root_poses=6)
-    run(solver, steps, 8)
-    exact = make_solver(particles=4000).update([factor for step in steps for factor in step])
-    slipping = np.diag([1e-4, 1e-4, 1e-8])
-    for index in range(8, 29):
-        # A range too vague to tell anything ties each new pose to the beacons, so that it cannot leave as a Gaussian.
-        odometry = RelativePose(pose(index - 1), pose(index), [0.1, 0, 0], slipping)
-        solver.update([odometry, Range(pose(index), L0, 12, 1000), Range(pose(index), L1, 12, 1000)])
-    trained = [c for c in cliques(solver.posterior) if isinstance(c.message, FlowMessage)]
+def test_a_tunnel_keeps_both_walls_at_their_weights_and_at_the_true_energy():
+    """Exact readings fit every choice of walls, so each wall has half the weight and the energy is 1/2 a number."""
+    beacons = {f"L{index}": (6 + 9 * index, 2.5 * (-1) ** (index // 2)) for index in range(11)}
+    steps = within_reach(drive([[1.5, 0, 0]] * 68, beacons, sigma=0.1)[0], 12)
+    solver = make_solver()
+    run(solver, steps)
+    samples = solver.posterior.sample(2000)
+    # Far down the tunnel the path itself swings, so each side is taken from the nearest pose.
+    seen = [se2.to_local(samples[pose(round(x / 1.5))], samples[name]) for name, (x, _) in beacons.items()]
+    sides = np.sign(seen)[:, :, 1]
+    np.testing.assert_allclose((sides > 0).mean(1), 0.5, atol=0.05)
+    np.testing.assert_allclose(np.abs(seen).mean(1)[:, 1], 2.5, atol=0.05)
+    assert not any(map(solver.posterior.is_resolved, beacons))
+    assert excess_energy(steps, samples) == pytest.approx(0.5, abs=0.05)
+
+
+def through_flows(poses):
+    """A capped root and one that holds every pose. A prior tilts the mirror images of L0 to 3 : 1."""
+    steps, _ = drive([[2, 0, 0]] * 7 + [[0.5, 0, 0]] * (poses - 8), {"L0": (6, 8), "L1": (9, -12)})
+    steps[0].append(vague_prior("L0", [6, np.log(3) * 400 / 16]))
+    capped, held = make_solver(max_root_poses=6), make_solver(particles=4000)
+    run(capped, steps, 7)
+    run(held, steps, poses)
+    assert not has_trained_message(held.posterior)
+    return capped.posterior, held.posterior
+
+
+def each_mode(*posteriors):
+    for beacon, side in product((L0, L1), (1, -1)):
+        clouds = [posterior.marginal(beacon, 4000) for posterior in posteriors]
+        yield [cloud[side * cloud[:, 1] > 0] for cloud in clouds]
+
+
+def test_a_trained_flow_keeps_the_width_of_each_mode():
+    capped, held = through_flows(8)
+    assert has_trained_message(capped)
+    for mode, true_mode in each_mode(capped, held):
+        np.testing.assert_allclose(np.subtract(*np.percentile(mode, [84.1, 15.9], 0)) / 2, true_mode.std(0), rtol=0.25)
+
+
+def test_modes_keep_their_weights_and_places_across_several_trained_flows():
+    capped, held = through_flows(29)
+    trained = [clique for clique in cliques(capped) if isinstance(clique.message, FlowMessage)]
     assert len(trained) >= 4
     assert all(clique.message.flow.warps for clique in trained)
     for beacon, upper_weight in ((L0, 0.75), (L1, 0.5)):
-        ours, theirs = solver.posterior.marginal(beacon), exact.recent[beacon]
-        assert (ours[:, 1] > 0).mean() == pytest.approx(upper_weight, abs=0.08)
-        for side in (1, -1):
-            mode, true_mode = ours[side * ours[:, 1] > 0], theirs[side * theirs[:, 1] > 0]
-            spread = true_mode.std(0)
-            assert (np.abs(np.median(mode, 0) - true_mode.mean(0)) < 0.5 * spread).all()
-            np.testing.assert_allclose(np.subtract(*np.percentile(mode, [84.1, 15.9], 0)) / 2, spread, rtol=0.25)
+        assert (capped.marginal(beacon)[:, 1] > 0).mean() == pytest.approx(upper_weight, abs=0.08)
+    for mode, true_mode in each_mode(capped, held):
+        assert (np.abs(np.median(mode, 0) - true_mode.mean(0)) < 0.5 * true_mode.std(0)).all()
 
 
-def test_mirror_modes_that_crossed_flows_resolve_as_if_they_had_not():
+@pytest.mark.parametrize("by_flow", [False, True], ids=["leaves", "flows"])
+def test_mirror_modes_that_left_the_root_resolve_as_if_they_had_not(by_flow):
     steps, truth = drive([[2, 0, 0]] * 24 + circle(20), {"L0": (20, 9), "L1": (35, -7)}, seed=3)
+    steps[0] += [vague_prior("L0", [20, 0])] * by_flow
     capped, held = make_solver(max_root_poses=12), make_solver()
     run(capped, steps[:25])
-    assert any(isinstance(clique.message, FlowMessage) for clique in cliques(capped.posterior))
+    assert has_trained_message(capped.posterior) == by_flow
+    assert not capped.posterior.is_resolved("L0")
     run(capped, steps[25:])
     run(held, steps)
     for variable in ("L0", "L1", "X44", "X15"):

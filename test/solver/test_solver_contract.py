@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numba
 import numpy as np
 import pytest
-from solver_support import ODOMETRY, START, circle, drive, make_solver, pose, run
+from solver_support import ODOMETRY, START, Broken, circle, drive, make_solver, pose, run
 
 from nfisam_ros import Beacon, Factor, Mixture, NullHypothesis, Pose, Prior, Range, RelativePose, Settings, Solver
 from nfisam_ros.errors import InputError
@@ -101,18 +101,6 @@ def test_a_damaged_state_is_refused(damage):
     solver.update(STEPS[0])
     with pytest.raises(InputError, match="damaged"):
         Solver.restore(solver.settings, solver.state() | damage)
-
-
-@dataclass(eq=False)
-class Broken(Factor):
-    pose: Pose
-
-    @property
-    def variables(self):
-        return (self.pose,)
-
-    def log_density(self, values):
-        raise RuntimeError("broken")
 
 
 def test_a_failed_update_leaves_the_solver_as_it_was():
