@@ -17,6 +17,7 @@ from nfisam_ros.graph.variables import Array, Beacon, Pose, Samples
 from nfisam_ros.inference.posterior import Posterior
 from nfisam_ros.inference.solver import Solver
 from nfisam_ros.inference.trajectory import Trajectory
+from nfisam_ros.inference.update.report import UpdateReport
 from nfisam_ros.io.beacon_map import write_beacon_map
 from nfisam_ros.io.graphs import Graph
 from nfisam_ros.io.logs import Log
@@ -101,11 +102,14 @@ class _Tally:
     posterior_seconds: float = 0.0
     events: Counter[str] = field(default_factory=Counter)
     warnings: list[str] = field(default_factory=list)
+    updates: list[UpdateReport] = field(default_factory=list)
 
     def add_update(self, posterior: Posterior, seconds: float) -> None:
         for part, spent in {"update": seconds, **posterior.seconds}.items():
             self.seconds[part].append(spent)
         self.events.update(event.kind for event in posterior.events)
+        if posterior.report:
+            self.updates.append(posterior.report)
 
     def add_warnings(self, warnings: list[str]) -> list[str]:
         self.warnings += warnings
@@ -118,9 +122,16 @@ class _Tally:
         return samples
 
     def report(self) -> dict[str, Any]:
+        updates = self.updates
         return {
             **{f"{part}_seconds": spent for part, spent in self.seconds.items()},
             "posterior_seconds": self.posterior_seconds,
+            "root_poses": [update.root_poses for update in updates],
+            "root_dimensions": [update.root_dimensions for update in updates],
+            "effective_sample_size": [update.sampling and update.sampling.least_effective_size for update in updates],
+            "acceptance": [update.sampling and update.sampling.acceptance for update in updates],
+            "cliques": dict(sum((Counter(update.cliques) for update in updates), Counter[str]())),
+            "not_gaussian": dict(Counter(update.not_gaussian for update in updates if update.not_gaussian)),
             "events": dict(self.events),
             "warning_count": len(self.warnings),
             "warnings": self.warnings[:_REPORTED_WARNINGS],

@@ -7,6 +7,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 
+from nfisam_ros.estimate import Estimate
+from nfisam_ros.inference.update.report import UpdateReport
 from nfisam_ros.mapper import Mapper
 
 LATE_SECONDS = 0.25
@@ -44,12 +46,17 @@ class Monitor:
         self._node_name, self._topics = node_name, {"odometry": odometry_topic, "range": ", ".join(range_topics)}
         self._history = deque([(time.monotonic(), self.messages.copy())], maxlen=round(_WINDOW_SECONDS))
         self._update_seconds, self._display_seconds, self._latencies = _Window(), _Window(), _Window()
+        self._effective_sizes, self._acceptances = _Window(), _Window()
         self._failures, self._last_failure = _Window(), ""
         self._totals = {"updates": 0, "failures": 0, "ranges_published": 0, "ranges_published_late": 0}
         self._overload_drops = 0
 
-    def record_update(self, seconds: float, latencies: Sequence[float]) -> None:
+    def record_update(self, seconds: float, latencies: Sequence[float], report: UpdateReport | None) -> None:
         self._update_seconds.add(seconds)
+        if report and report.sampling:
+            self._effective_sizes.add(report.sampling.least_effective_size)
+            if report.sampling.acceptance is not None:
+                self._acceptances.add(report.sampling.acceptance)
         for latency in latencies:
             self._latencies.add(latency)
         self._totals["updates"] += 1
@@ -105,6 +112,9 @@ class Monitor:
             "display_seconds_median": self._display_seconds.percentile(50),
             "range_latency_median": self._latencies.percentile(50),
             "range_latency_p95": self._latencies.percentile(95),
+            "effective_sample_size_min": self._effective_sizes.percentile(0),
+            "acceptance_median": self._acceptances.percentile(50),
+            **_tree_values(mapper.estimate),
             **self._totals,
         }
         shed = sum(count for cause, count in mapper.counts().dropped.items() if cause.endswith("overload"))
@@ -141,3 +151,14 @@ class Monitor:
             message=message,
             values=[KeyValue(key=key, value=text) for key, text in texts.items()],
         )
+
+
+def _tree_values(estimate: Estimate | None) -> Values:
+    if estimate is None or (report := estimate.posterior.report) is None:
+        return {}
+    return {
+        "root_poses": report.root_poses,
+        "root_dimensions": report.root_dimensions,
+        "not_gaussian": report.not_gaussian,
+        **{f"cliques.{kind}": count for kind, count in sorted(estimate.posterior.root.made.items())},
+    }

@@ -108,7 +108,7 @@ class Worker:
             self._outputs.publish_update(mapper, estimate)
             now = self._clock.now().nanoseconds * 1e-9
             latencies = [max(now - used.arrival, 0.0) for used in estimate.ranges if used.arrival]
-            self._monitor.record_update(time.monotonic() - began, latencies)
+            self._monitor.record_update(time.monotonic() - began, latencies, estimate.posterior.report)
 
     def _display(self, mapper: Mapper) -> None:
         """At a bounded rate. An estimate that comes too soon is shown later, unless a newer one has come."""

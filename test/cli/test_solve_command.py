@@ -72,6 +72,25 @@ def test_a_graph_gives_every_file_and_each_step_holds_only_its_past(graph, tmp_p
     assert run.report["rmse"] < 0.05 and "Aligned RMSE: 0.0" in capsys.readouterr().out
 
 
+def test_the_report_says_how_each_update_went(graph, tmp_path):
+    report = solve(graph, tmp_path / "short", "--step", 1).report
+    assert (report["root_poses"], report["root_dimensions"]) == ([1, 2, 3], [7, 10, 13])
+    assert report["effective_sample_size"][0] == pytest.approx(1000)
+    assert 0 < report["effective_sample_size"][1] < 600 and 0 < report["acceptance"][1] <= 1
+    assert (report["cliques"], report["not_gaussian"]) == ({}, {"the run has only begun": 3})
+
+    noise = "covariance 1e-4 0 0 0 1e-4 0 0 0 1e-6"
+    with graph.open("a") as file:
+        for index in range(3, 60):
+            file.write(f"Variable Pose SE2 X{index} {index + 8} 10 0\n")
+            file.write(f"Factor SE2RelativeGaussianLikelihoodFactor X{index - 1} X{index} 1 0 0 {noise}\n")
+    graph.write_text("\n".join(line for line in graph.read_text().splitlines() if "Ambiguous" not in line))
+    report = solve(graph, tmp_path / "long").report
+    assert (report["effective_sample_size"][-1], report["acceptance"][-1]) == (None, None)
+    assert report["cliques"]["affine"] >= 3 and max(report["root_poses"]) < 30
+    assert not any(report["training_seconds"])
+
+
 def test_the_seed_decides_the_samples_and_the_truth_does_not(graph, tmp_path):
     first = solve(graph, tmp_path / "a", "--seed", 1, "--samples", 50).samples["L0"]
     graph.write_text(GRAPH.replace("L0 4 3", "L0 4 -3").replace("SE2 X1 10 0 0", "SE2 X1"))

@@ -93,6 +93,9 @@ def test_rings_become_mirror_pairs_and_then_points(rig):
     arms = points_of(ring) @ [1, 1j]
     assert np.median(np.abs(arms)) == pytest.approx(first.distance, abs=0.3)
     assert np.histogram(np.angle(arms), 8, (-np.pi, np.pi))[0].min() > len(arms) / 20
+    rig.next_report()
+    assert rig.diagnostic("not_gaussian") == "the run has only begun"
+    assert float(rig.diagnostic("effective_sample_size_min")) > 0
 
     drive(rig, between(0.5, 22))
     for beacon in rig.latest("nfisam/beacons").beacons:
@@ -130,6 +133,8 @@ def test_rings_become_mirror_pairs_and_then_points(rig):
     assert rig.diagnostic("device") in ("cpu", "cuda", "cuda:0")
     assert float(rig.diagnostic("range_fit")) > 0.8
     assert 0 < int(rig.diagnostic("ranges_used")) < int(rig.diagnostic("ranges_received"))
+    assert 0 < 3 * int(rig.diagnostic("root_poses")) <= int(rig.diagnostic("root_dimensions")) < 3 * len(stamps)
+    assert int(rig.diagnostic("cliques.affine")) > 0
 
 
 @pytest.mark.parametrize("durability", [DurabilityPolicy.VOLATILE, DurabilityPolicy.TRANSIENT_LOCAL])
