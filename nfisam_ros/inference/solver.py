@@ -1,6 +1,7 @@
 """The incremental solver: factors in, a posterior out."""
 
 from collections.abc import Hashable, Iterable, Mapping
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -100,6 +101,12 @@ class Solver:
 
     def use_cpu(self) -> None:
         self.device = "cpu"
+
+    def copy(self) -> "Solver":
+        """A solver that goes on independently from here. It is cheap, as the two share the tree."""
+        other, root = copy(self), self._state.root
+        other._state = replace(self._state, root=replace(root, serials=dict(root.serials)))
+        return other
 
     def state(self) -> dict[str, Array]:
         """All that `restore` needs, as arrays fit for `numpy.savez`. Custom factors must be dataclasses."""

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from nfisam_ros.background import give_way
 from nfisam_ros.errors import InputError
 from nfisam_ros.graph.factors import Factor
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Scalar, Variable
@@ -20,13 +21,16 @@ Table = list[Any]
 _SEQUENCES: dict[str, type] = {"list": list, "tuple": tuple, "frozenset": frozenset}
 _VARIABLES: dict[str, type] = {kind.__name__: kind for kind in (Pose, Beacon, Scalar)}
 _JSON_SCALARS = frozenset({type(None), bool, int, float, str})
+_as_json = json.JSONEncoder(check_circular=False, separators=(",", ":")).encode
 
 
 def encode(top: object) -> dict[str, Array]:
     """Dataclasses go into a table and refer to each other by index, so sharing survives and depth does not matter."""
-    table, numbers = _tabulate(top)
-    document = json.dumps(table, check_circular=False, separators=(",", ":"))
-    return {"version": np.array(VERSION), "objects": np.frombuffer(document.encode(), np.uint8), "numbers": numbers}
+    blocks = [np.zeros(0)]
+    # Row by row, since one call for the whole table would hold the GIL for as long as it takes.
+    rows = ",".join(map(_as_json, _tabulate(top, blocks)))
+    objects = np.frombuffer(f"[{rows}]".encode(), np.uint8)
+    return {"version": np.array(VERSION), "objects": objects, "numbers": np.concatenate(blocks)}
 
 
 def decode(arrays: Mapping[str, Array], classes: list[type]) -> Any:
@@ -60,9 +64,10 @@ def require_readable(version: int, subject: str) -> None:
         raise InputError(f"{subject} {cause}: it has version {version}, and this one reads up to {VERSION}")
 
 
-def _tabulate(top: object) -> tuple[Table, Array]:
+def _tabulate(top: object, blocks: list[Array]) -> Iterator[Any]:
+    """Yields the table's rows, and appends their arrays to `blocks`."""
     objects: list[Any] = [top]
-    index_of, blocks, size = {id(top): 0}, [np.zeros(0)], 0
+    index_of, size = {id(top): 0}, 0
 
     def plain(value: Any) -> Any:
         nonlocal size
@@ -90,14 +95,13 @@ def _tabulate(top: object) -> tuple[Table, Array]:
             objects.append(value)
         return "object", index_of[id(value)]
 
-    table = []
     for each in objects:  # The list grows as it is read.
+        give_way()
         kind: Any = type(each)
         if kind is Record:
-            table.append((each.kind, {name: plain(value) for name, value in each.fields.items()}))
+            yield each.kind, {name: plain(value) for name, value in each.fields.items()}
         else:
-            table.append((kind.__name__, {field.name: plain(getattr(each, field.name)) for field in _fields_of(kind)}))
-    return table, np.concatenate(blocks)
+            yield kind.__name__, {field.name: plain(getattr(each, field.name)) for field in _fields_of(kind)}
 
 
 def _value_decoder(objects: list[Any], numbers: Array) -> Callable[[Any], Any]:
@@ -126,7 +130,8 @@ def _migrated(table: Table, numbers: Array, version: int) -> tuple[Table, Array]
         migration(records)
         # Listed anew, the next migration sees the records that this one added, and none that it dropped.
         records = reachable(records[0])
-    return _tabulate(records[0])
+    blocks = [np.zeros(0)]
+    return list(_tabulate(records[0], blocks)), np.concatenate(blocks)
 
 
 def _default(field: Field[Any]) -> Any:
