@@ -103,9 +103,13 @@ class Rig:
 
     def start(self, command: Sequence[str] = NODE) -> None:
         """Launch the node, and wait until it and the rig have found each other."""
+        is_restart = self.reports > 0
         self.launch(command)
         self.spin(0.3)  # Whatever an earlier process sent.
         self.received.clear()
+        if is_restart:
+            # On a busy machine this report may still be the old process's, and input sent upon it would be lost.
+            self.next_report()
         self.next_report()
 
     def stop(self, signal_number: int = signal.SIGINT) -> int | None:
