@@ -28,7 +28,7 @@ def run_behind(solver_is_idle: threading.Event) -> None:
 
 
 def give_way() -> None:
-    """Rest if this is a background thread that has had its turn, and the solver is busy. Call it often in long loops."""
+    """Rest if this is a background thread that has had its turn, and the solver is busy. Long loops call it."""
     if _turn.solver_is_idle and (worked := time.thread_time() - _turn.began) > _SLICE_SECONDS:
         _turn.solver_is_idle.wait(worked * (1 / BACKGROUND_SHARE - 1))
         _turn.began = time.thread_time()

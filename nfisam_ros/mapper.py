@@ -44,7 +44,8 @@ class Mapper:
         self._solver, self._solver_lock = Solver(self.settings), threading.Lock()
         self._chain, self._trajectory = Chain(), Trajectory()
         self._stamps: dict[Pose, float] = {}
-        self._failures, self._saved_digest = 0, b""
+        self._failures = 0
+        self._saved_digest, self._save_lock = b"", threading.Lock()
 
     def add_odometry(self, reading: OdometryReading) -> None:
         with self._intake_lock:
@@ -171,19 +172,20 @@ class Mapper:
 
     def save(self, path: str | Path) -> None:
         """Write a checkpoint, atomically. A file that is not a readable checkpoint is not overwritten."""
-        with self._solver_lock:
-            with self._intake_lock:
-                intake = self._intake
+        with self._save_lock:
+            # Updates wait only for these copies, and not for the encoding or the disk.
+            with self._solver_lock, self._intake_lock:
+                intake, solver = self._intake, self._solver.copy()
                 progress = Progress(
                     intake.odometer and intake.odometer.to_resume_from(),
                     Backlog() + intake.backlog,
                     intake.report.counts.copy(),
                     list(self._roster.heard),
                     self._chain,
-                    self._stamps,
-                    self._trajectory.poses,
+                    dict(self._stamps),
+                    dict(self._trajectory.poses),
                 )
-            self._saved_digest = write_checkpoint(Path(path), progress, self._solver, self._saved_digest)
+            self._saved_digest = write_checkpoint(Path(path), progress, solver, self._saved_digest)
 
     @classmethod
     def load(cls, path: str | Path, settings: Settings | None = None) -> "Mapper":

@@ -39,14 +39,15 @@ def find_modes(samples: Array) -> list[Mode]:
         heading = np.column_stack([np.cos(centred[:, 2]), np.sin(centred[:, 2])])
         features = np.hstack([features, 1.5 * heading / max(centred[:, 2].std(), 0.1)])
     labels = _link_neighbours(features)
-    modes = []
-    for label in np.unique(labels):
-        rows = np.flatnonzero(labels == label)
-        mean = _mean(samples[rows])
-        apart = samples[rows] - mean
-        apart[:, 2:] = se2.wrap(apart[:, 2:])
-        modes.append(Mode(len(rows) / len(samples), mean, apart.T @ apart / len(rows), rows))
+    modes = [mode_of(samples, np.flatnonzero(labels == label)) for label in np.unique(labels)]
     return sorted(modes, key=lambda mode: -mode.weight)
+
+
+def mode_of(samples: Array, rows: Array) -> Mode:
+    mean = _mean(samples[rows])
+    apart = samples[rows] - mean
+    apart[:, 2:] = se2.wrap(apart[:, 2:])
+    return Mode(len(rows) / len(samples), mean, apart.T @ apart / len(rows), rows)
 
 
 def _mean(samples: Array) -> Array:

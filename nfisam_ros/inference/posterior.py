@@ -13,7 +13,7 @@ from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.tree import Clique, descend, paths_to, walk
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Samples, Variable
 from nfisam_ros.inference.kernels.threads import single_threaded
-from nfisam_ros.inference.modes import Mode, find_modes
+from nfisam_ros.inference.modes import Mode, find_modes, mode_of
 from nfisam_ros.inference.smc.moves import pooled, rejuvenate
 from nfisam_ros.inference.smc.refinement import refine_path
 from nfisam_ros.inference.state.beacons import BeaconState, beacon_states
@@ -103,7 +103,11 @@ class Posterior:
     def modes(self, variable: str) -> list[Mode]:
         """Heaviest first. For a variable in `recent`, their rows index those samples."""
         (named,) = self._named([variable])
-        return find_modes(self.recent[named] if named in self.recent else self.marginal(named))
+        samples = self.recent[named] if named in self.recent else self.marginal(named)
+        # Among particles even a settled beacon may have several modes, as the whole map may.
+        if self.root.is_gaussian and self.beacon_states.get(Beacon(named)) is BeaconState.SETTLED:
+            return [mode_of(samples, np.arange(len(samples)))]
+        return find_modes(samples)
 
     def is_resolved(self, beacon: str) -> bool:
         """Whether the beacon is one compact cloud relative to the robot's path."""
@@ -121,13 +125,15 @@ class Posterior:
     def _root_flows(self) -> Clique:
         return self.root_clique()
 
+    @cached_property
+    def _recent_by_name(self) -> dict[str, Variable]:
+        return {variable: variable for variable in self.recent}
+
     def _named(self, names: Iterable[str]) -> list[Variable]:
         """Plain strings work as keys, but only a variable knows its kind."""
-        known: dict[str, Variable] = {variable: variable for variable in self.recent}
-        names = list(names)
-        if not known.keys() >= set(names):
-            path = paths_to(self.root.children, [Variable(name) for name in names if name not in known])
-            known |= {variable: variable for clique in path for variable in clique.frontals}
+        known, names = self._recent_by_name, list(names)
+        if older := [Variable(name) for name in names if name not in known]:
+            known = known | {v: v for clique in paths_to(self.root.children, older) for v in clique.frontals}
         return [known[name] for name in names]
 
     def _sample_root(self, count: int, rng: np.random.Generator) -> dict[Variable, Array]:

@@ -11,6 +11,7 @@ import numpy as np
 from std_msgs.msg import Header
 from visualization_msgs.msg import Marker
 
+from nfisam_ros.background import give_way
 from nfisam_ros.graph.variables import Array
 
 _ENCAPSULATION = b"\x00\x01\x00\x00"
@@ -47,6 +48,7 @@ def marker_array(markers: Sequence[tuple[Marker, Array]]) -> bytes:
     writer = _Writer()
     writer.number("I", len(markers))
     for marker, points in markers:
+        give_way()
         writer.message(marker, points=np.column_stack([points, np.zeros(len(points))]))
     return writer.finished()
 

@@ -8,6 +8,7 @@ from geometry_msgs.msg import Vector3
 from std_msgs.msg import ColorRGBA, Header
 from visualization_msgs.msg import Marker
 
+from nfisam_ros.background import give_way
 from nfisam_ros.estimate import Estimate
 from nfisam_ros.graph.variables import Array, Pose
 
@@ -19,6 +20,12 @@ _NO_POINTS = np.empty((0, 2))
 _ROBOT, _POSES, _PATH = (1.0, 1.0, 1.0), (0.6, 0.6, 0.6), (0.9, 0.9, 0.9)
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 _LEAST_BELIEF = 0.02
+_POINTS_OF_A_KIND = 25_000
+"""The resolved beacons share so many points, and so do the open ones. Together that is 1.2 MB a message."""
+_LEAST_POINTS = 200
+"""Fewer would not show an open beacon's ring, or its lighter side."""
+_DOTS_ACROSS, _DOTS_BETWEEN_BEACONS = 120, 30
+"""A dot is this much smaller than the map, and than the beacons' typical spacing, so that labels do not overlap."""
 
 
 def beacon_colour(beacon_id: str) -> Colour:
@@ -31,6 +38,14 @@ def erase_all(header: Header) -> Drawing:
     return Marker(header=header, action=Marker.DELETEALL), _NO_POINTS
 
 
+def _points_by_beacon(estimate: Estimate, most: int) -> dict[str, int]:
+    unresolved = set(estimate.unresolved)
+    resolved = estimate.beacons.keys() - unresolved
+    counts = {beacon_id: _POINTS_OF_A_KIND // len(resolved) for beacon_id in resolved}
+    counts |= {beacon_id: max(_POINTS_OF_A_KIND // len(unresolved), _LEAST_POINTS) for beacon_id in unresolved}
+    return {beacon_id: min(count, most) for beacon_id, count in counts.items()}
+
+
 class Painter:
     """Draws the estimates of one run. It remembers where the labels were, so that they do not hop about."""
 
@@ -41,7 +56,9 @@ class Painter:
         """Each drawing replaces all of the one before, so no marker goes stale."""
         samples, path = estimate.posterior.recent, estimate.path[1][:, :2]
         self._anchors = {beacon_id: self._anchor(estimate, beacon_id) for beacon_id in estimate.beacons}
-        dot = max(float(np.ptp(np.vstack([path, *self._anchors.values()]), axis=0).max()), 1.0) / 120
+        extent = max(float(np.ptp(np.vstack([path, *self._anchors.values()]), axis=0).max()), 1.0)
+        dot = extent / max(_DOTS_ACROSS, _DOTS_BETWEEN_BEACONS * len(estimate.beacons) ** 0.5)
+        shown = _points_by_beacon(estimate, cloud_points)
         drawings = [erase_all(header)]
 
         def add(namespace: str, kind: int, colour: Colour, alpha: float, size: Vector3, points: Array) -> Marker:
@@ -52,12 +69,13 @@ class Painter:
 
         point, line = Vector3(x=dot, y=dot), Vector3(x=dot / 2)
         for beacon_id, beacon in estimate.beacons.items():
+            give_way()
             colour = beacon_colour(beacon_id)
-            add("beacons", Marker.POINTS, colour, 0.8, point, samples[beacon][:cloud_points])
+            add("beacons", Marker.POINTS, colour, 0.8, point, samples[beacon][: shown[beacon_id]])
             label = add("labels", Marker.TEXT_VIEW_FACING, colour, 1.0, Vector3(z=8 * dot), _NO_POINTS)
             label.text = beacon_id
             label.pose.position.x, label.pose.position.y = map(float, self._anchors[beacon_id] + (0, 8 * dot))
-        poses = [values for variable, values in samples.items() if isinstance(variable, Pose)]
+        poses = [samples[variable] for variable in samples if isinstance(variable, Pose)]
         each = max(cloud_points // len(poses), 1)
         add(
             "poses", Marker.POINTS, _POSES, 0.5, point, np.vstack([cloud[:each, :2] for cloud in poses])[-cloud_points:]
@@ -71,6 +89,7 @@ class Painter:
 
     def _anchor(self, estimate: Estimate, beacon_id: str) -> Array:
         """A point on the cloud. The mean of a ring or of a mirror pair lies off it."""
+        give_way()
         beacon = estimate.beacons[beacon_id]
         cloud = estimate.posterior.recent[beacon]
         if estimate.posterior.is_resolved(beacon):

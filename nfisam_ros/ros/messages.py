@@ -8,6 +8,7 @@ from builtin_interfaces.msg import Time
 from geometry_msgs.msg import Point, Pose, PoseWithCovariance, Transform
 from std_msgs.msg import Header
 
+from nfisam_ros.background import give_way
 from nfisam_ros.estimate import Estimate
 from nfisam_ros.frontend.chain import UsedRange
 from nfisam_ros.graph.variables import Array
@@ -44,6 +45,7 @@ def set_transform(message: Transform, pose: Array) -> None:
 def beacons_message(header: Header, estimate: Estimate) -> BeaconArray:
     beacons = []
     for beacon_id, variable in estimate.beacons.items():
+        give_way()
         modes = [
             BeaconMode(
                 weight=float(mode.weight),

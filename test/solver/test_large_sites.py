@@ -141,6 +141,16 @@ def test_an_update_that_fails_after_poses_and_beacons_have_left_changes_nothing(
     assert everything_of(failing.posterior) == everything_of(clean.posterior)
 
 
+def test_a_copy_of_a_solver_is_saved_and_goes_on_as_if_the_original_had_not():
+    steps, solver = with_open_beacons(), make_solver(lag_poses=20)
+    run(solver, steps[:70])
+    copy, state = solver.copy(), solver.state()
+    run(solver, steps[70:])
+    assert all(np.array_equal(array, state[name]) for name, array in copy.state().items())
+    run(copy, steps[70:])
+    assert everything_of(copy.posterior) == everything_of(solver.posterior)
+
+
 def test_recent_samples_do_not_depend_on_the_order_of_reading():
     steps, solvers = with_open_beacons(), [make_solver(), make_solver()]
     for solver in solvers:

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from nfisam_ros.background import give_way
 from nfisam_ros.graph.tree import Clique, walk
 from nfisam_ros.graph.variables import Array, Variable
 from nfisam_ros.inference.kernels.threads import single_threaded
@@ -63,3 +64,4 @@ class RecentSamples(Mapping[Variable, Array]):
             given = {v: top[v] if v in top else self._below[v] for v in clique.separator}
             self._below |= clique.sample(given, self._count, rng)
             pending.pop()
+            give_way()
