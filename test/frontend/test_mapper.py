@@ -59,6 +59,27 @@ def test_readings_and_the_pose_go_on_during_a_long_update(mapper, monkeypatch):
     assert robot_error(mapper) < 0.15
 
 
+def test_updates_go_on_during_a_long_save_which_holds_the_run_as_it_was(mapper, monkeypatch, tmp_path):
+    inside, release, state = threading.Event(), threading.Event(), Solver.state
+
+    def slow(solver):
+        inside.set()
+        assert release.wait(60)
+        return state(solver)
+
+    monkeypatch.setattr(Solver, "state", slow)
+    before, saver = mapper.estimate, threading.Thread(target=mapper.save, args=[tmp_path / "run.npz"])
+    saver.start()
+    assert inside.wait(60)
+    assert feed(mapper, odometry(9, 3.1), ranges(9, 3)).update().stamp > before.stamp
+    release.set()
+    saver.join()
+    resumed = Mapper.load(tmp_path / "run.npz", settings(PLACED))
+    assert resumed.estimate.stamps == before.stamps
+    list(resumed.replay(odometry(9, 3.1), ranges(9, 3)))
+    assert path_error(resumed) < 0.15
+
+
 def test_after_a_device_failure_the_same_batch_runs_on_the_cpu(mapper, monkeypatch):
     update, before = Solver.update, mapper.estimate
 

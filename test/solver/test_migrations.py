@@ -1,12 +1,15 @@
 """States that an earlier version of the code saved, and those of a later one."""
 
 from dataclasses import dataclass, field, make_dataclass
+from pathlib import Path
 
 import numpy as np
 import pytest
+from solver_support import ODOMETRY, circle, drive, make_solver, pose, run
 
-from nfisam_ros import Beacon, Pose, Prior, Solver
+from nfisam_ros import Beacon, Pose, Prior, RelativePose, Solver
 from nfisam_ros.errors import InputError
+from nfisam_ros.graph import se2
 from nfisam_ros.inference.state import serialization
 from nfisam_ros.inference.state.migrations import MIGRATIONS, VERSION, Record
 from nfisam_ros.inference.state.serialization import decode, encode
@@ -92,6 +95,29 @@ def test_a_solver_comes_through_a_migration_unchanged(monkeypatch):
     restored = Solver.restore(solver.settings, state)
     assert len(seen) == 1
     np.testing.assert_array_equal(restored.posterior.marginal("X0"), solver.posterior.marginal("X0"))
+
+
+def test_a_first_version_state_with_a_restarted_beacon_goes_on():
+    """The first release saved this after 65 poses of the drive, with 200 particles. L3 had been moved at pose 40."""
+    beacons = {"L0": (20, 5), "L1": (-8, 14), "L2": (3, -16), "L3": lambda at: (12, 22) if at < 40 else (-25, -20)}
+    steps, truth = drive(circle(110), beacons, seed=3)
+    with np.load(Path(__file__).with_name("state_v1_restarted.npz")) as state:
+        solver = Solver.restore(make_solver().settings, dict(state))
+
+    def check():
+        samples = solver.posterior.sample()
+        assert [name for name in samples if isinstance(name, Beacon)] == list(beacons)
+        assert samples["L3"].mean(0) == pytest.approx([-25, -20], abs=0.6)
+        for index in (10, 35, 60):
+            assert samples[pose(index)].mean(0)[:2] == pytest.approx(truth[index, :2], abs=0.3)
+
+    check()
+    assert run(solver, steps[65:]) == []
+    check()
+    # This reopens cliques whose ranges are to the beacon's former place.
+    loop = RelativePose(pose(10), pose(110), se2.between(truth[10], truth[110]), ODOMETRY)
+    assert solver.update([loop]).events == ()
+    check()
 
 
 @pytest.mark.parametrize(("version", "cause"), [(VERSION + 1, "newer nfisam_ros"), (0, "damaged"), ("x", "damaged")])
