@@ -1,18 +1,20 @@
 """What the mapper knows after an update, and where that puts the robot now."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from nfisam_ros.frontend.chain import OFFSET, SCALE, UsedRange
+from nfisam_ros.frontend.chain import UsedRange
+from nfisam_ros.frontend.latents import altitude_of, drift_values
 from nfisam_ros.frontend.track import Waypoint, carried
 from nfisam_ros.graph import se2
-from nfisam_ros.graph.variables import Array, Beacon, Pose
+from nfisam_ros.graph.odometry import undrifted
+from nfisam_ros.graph.variables import Altitude, Array, Beacon, Pose, Scalar
 from nfisam_ros.inference.modes import Mode
 from nfisam_ros.inference.posterior import Posterior
-from nfisam_ros.settings.frontend import RangeSettings
+from nfisam_ros.learning.sensors import Sensors
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +28,11 @@ class Robot:
     map_T_odom: Array
     _keyframe_samples: Array
     _motion: Array
+    height: float | None = None
+    """z in the map. None for a planar robot."""
+    height_variance: float = 0.0
+    tilt: tuple[float, float] = (0.0, 0.0)
+    """Roll and pitch, as odometry has them."""
 
     def particles(self) -> Array:
         """Samples of the pose, from all modes."""
@@ -51,7 +58,9 @@ class Estimate:
     """The newest to each beacon and the newest ambiguous ones, from the last few poses."""
     _waypoint: Waypoint
     _poses: Mapping[Pose, Array]
-    _range_settings: RangeSettings
+    sensors: Sensors
+    _tilts: Mapping[Pose, tuple[float, float]]
+    _altitudes: Mapping[Altitude, float]
 
     @property
     def stamp(self) -> float:
@@ -63,19 +72,29 @@ class Estimate:
         poses = [pose for pose in self.stamps if pose in self._poses]
         return np.array([self.stamps[pose] for pose in poses]), np.array([self._poses[pose] for pose in poses])
 
+    @cached_property
+    def heights_and_tilts(self) -> Array:
+        """The z, roll and pitch of each pose of `path`, shape (n, 3). They are zero for a planar robot."""
+        poses = [pose for pose in self.stamps if pose in self._poses]
+        rows = [(self._altitudes.get(altitude_of(pose), 0.0), *self._tilts.get(pose, (0.0, 0.0))) for pose in poses]
+        return np.array(rows).reshape(-1, 3)
+
     @property
     def unresolved(self) -> list[str]:
         return [beacon_id for beacon_id, beacon in self.beacons.items() if not self.posterior.is_resolved(beacon)]
 
+    @cached_property
+    def drift(self) -> dict[Scalar, float]:
+        return self.sensors.drift(self.posterior.recent)
+
     @property
     def calibration(self) -> dict[str, float]:
-        """The inferred `range.scale` and `range.offset`, as the parameters would take them."""
-        recent, given = self.posterior.recent, self._range_settings
-        if SCALE not in recent and OFFSET not in recent:
-            return {}
-        scale = float(recent[SCALE].mean()) if SCALE in recent else 1.0
-        offset = float(recent[OFFSET].mean()) if OFFSET in recent else 0.0
-        return {"range.scale": scale * given.scale, "range.offset": scale * given.offset + offset}
+        """What was learned of the sensors, by the names of the parameters that would take it."""
+        return self.sensors.parameters(self.posterior.recent)
+
+    def beacon_height(self, beacon_id: str) -> Array | float:
+        """The beacon's z: samples that go with those in `posterior.recent`, or the value that it was given."""
+        return self.sensors.height(beacon_id, self.posterior.recent)
 
     def beliefs(self, ranges: Sequence[UsedRange]) -> list[Array]:
         """For each range, the belief in each of its `beacon_ids`."""
@@ -86,10 +105,17 @@ class Estimate:
         return se2.to_world(self._poses[Pose(used.factor.observer)], used.factor.sensor_offset)
 
     def robot_at(self, now: Waypoint, odometry_pose: Array) -> Robot:
-        motion = se2.between(self._waypoint.pose, now.pose)
+        settings, keyframe = self.sensors.settings, self._waypoint
+        read = se2.between(keyframe.pose, now.pose)
+        motion = undrifted(read, keyframe.travel_to(now), *drift_values(settings, self.drift))
         pose = se2.compose(self.mode.mean, motion)
-        position_drift, yaw_drift = self._waypoint.drift_to(now)
+        position_drift, yaw_drift = self.sensors.noise.drift_between(settings, keyframe, now)
         covariance = carried(self.mode.covariance, np.append(pose[:2] - self.mode.mean[:2], 0.0))
         covariance = covariance + np.diag([position_drift, position_drift, yaw_drift])
         map_T_odom = se2.compose(pose, se2.inverse(odometry_pose))
-        return Robot(now.stamp, pose, covariance, map_T_odom, self.posterior.recent[self.pose], motion)
+        robot = Robot(now.stamp, pose, covariance, map_T_odom, self.posterior.recent[self.pose], motion)
+        if (altitude := self.sensors.chain.altitude(self.pose)) is None:
+            return robot
+        heights, rise = self.posterior.recent[altitude], now.height - keyframe.height
+        height = float(heights.mean()) + rise
+        return replace(robot, height=height, height_variance=float(heights.var()), tilt=now.tilt)

@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,17 +14,22 @@ from nfisam_ros.frontend.backlog import MOST_KEYFRAMES, MOST_RANGES, Backlog, Ke
 from nfisam_ros.frontend.chain import Chain, Extension, UsedRange, can_begin
 from nfisam_ros.frontend.following import follow_mode
 from nfisam_ros.frontend.intake import Intake
+from nfisam_ros.frontend.latents import altitude_of
 from nfisam_ros.frontend.measurements import OdometryReading, RangeReading
+from nfisam_ros.frontend.noise import Noise
 from nfisam_ros.frontend.replay import interleave
 from nfisam_ros.frontend.report import Counts
 from nfisam_ros.frontend.roster import Roster, any_surveyed, beacon_variable
 from nfisam_ros.graph.factors import Prior
-from nfisam_ros.graph.variables import Array, Pose
+from nfisam_ros.graph.mounting import Mounting
+from nfisam_ros.graph.variables import Array, Pose, Scalar
 from nfisam_ros.inference.kernels.threads import single_threaded
 from nfisam_ros.inference.solver import Solver
 from nfisam_ros.inference.trajectory import Trajectory
 from nfisam_ros.io.beacon_map import known_beacons, mapped_beacons, write_beacon_map
 from nfisam_ros.io.checkpoint import Progress, read_checkpoint, write_checkpoint
+from nfisam_ros.learning.record import Learner, Record, Solution
+from nfisam_ros.learning.sensors import Sensors
 from nfisam_ros.settings import Settings
 
 _REFRESHED_CLIQUES = 12
@@ -43,7 +48,9 @@ class Mapper:
         self._intake, self._intake_lock = Intake(self.settings, self._roster), threading.Lock()
         self._solver, self._solver_lock = Solver(self.settings), threading.Lock()
         self._chain, self._trajectory = Chain(), Trajectory()
+        self._record, self._noise = Record(), Noise()
         self._stamps: dict[Pose, float] = {}
+        self._tilts: dict[Pose, tuple[float, float]] = {}
         self._failures = 0
         self._saved_digest, self._save_lock = b"", threading.Lock()
 
@@ -66,7 +73,7 @@ class Mapper:
 
     def apply(self, settings: Settings) -> None:
         """Take the values of the settings that are described as live, for the readings to come."""
-        live = {name: value for name, value in settings.values().items() if Settings.describe()[name].live}
+        live = {name: value for name, value in settings.held().items() if Settings.describe()[name].live}
         with self._intake_lock:
             self.settings = self._intake.settings = self.settings.with_values(live)
 
@@ -124,13 +131,17 @@ class Mapper:
                     return None
                 return self._publish((), whole_path=True)
             try:
-                extension = Extension(self._chain, self.settings, self._roster.listed)
-                extension.add(batch, self._contradicts)
+                drift = self.estimate.drift if self.estimate else {}
+                batch = self._learn(batch, drift)
+                detached = frozenset(filter(self._contradicts, batch.keyframes))
+                extension = Extension(self._chain, self.settings, self._roster.listed, self._noise, drift)
+                extension.add(batch, detached.__contains__)
                 posterior = self._solver.update(extension.factors)
             except BaseException:
                 self._put_back(batch)
                 raise
-            self._chain, self._failures = extension.chain, 0
+            self._chain, self._record, self._failures = extension.chain, self._record.plus(batch, detached), 0
+            self._tilts |= extension.tilts
             self._stamps |= extension.stamps
             with self._intake_lock:
                 report = self._intake.report
@@ -184,6 +195,10 @@ class Mapper:
                     self._chain,
                     dict(self._stamps),
                     dict(self._trajectory.poses),
+                    self._noise,
+                    self._record,
+                    dict(self._tilts),
+                    dict(self._trajectory.altitudes),
                 )
             self._saved_digest = write_checkpoint(Path(path), progress, solver, self._saved_digest)
 
@@ -196,6 +211,15 @@ class Mapper:
         intake.odometer, intake.backlog, intake.report.counts = progress.odometer, progress.backlog, progress.counts
         mapper._roster.heard, mapper._chain = progress.beacon_ids, progress.chain
         mapper._stamps, mapper._trajectory.poses = progress.stamps, progress.poses
+        mapper._tilts, mapper._trajectory.altitudes = progress.tilts, progress.altitudes
+        mapper._noise = intake.noise = progress.noise
+        intake.averaging.white_variance = progress.noise.white_variance
+        if progress.record is None:
+            # Before the sensors were learned, beacons had no variables of their own.
+            mapped = mapper._solver.posterior.recent
+            bare = {each: Mounting() for each in progress.beacon_ids if beacon_variable(each) in mapped}
+            mapper._chain = replace(progress.chain, mountings=bare)
+        mapper._record = progress.record or Record.after(mapper._chain)
         if progress.chain.length:
             mapper._publish((), whole_path=False)
         return mapper
@@ -217,6 +241,17 @@ class Mapper:
                 return None
             batch, self._intake.backlog = self._intake.backlog, Backlog()
             return batch
+
+    def _learn(self, batch: Backlog, drift: Mapping[Scalar, float]) -> Backlog:
+        before = Solution(self._solver, self._chain, self._noise, self._record)
+        learner = Learner(self.settings, self._roster.listed, drift)
+        after, batch = learner.before_batch(before, batch, self._intake.averaging.white_variance)
+        if after.solver is not before.solver:
+            self._trajectory = Trajectory()
+        self._solver, self._chain, self._record, self._noise = after.solver, after.chain, after.record, after.noise
+        self._tilts |= after.tilts
+        self._intake.noise = after.noise
+        return batch
 
     def _put_back(self, batch: Backlog) -> None:
         self._solver.use_cpu()
@@ -257,7 +292,9 @@ class Mapper:
             self._latest([*(before.latest_ranges if before else ()), *ranges]),
             waypoint,
             dict(self._trajectory.poses),
-            self.settings.range,
+            Sensors(self.settings, self._roster.listed, self._noise, self._chain),
+            dict(self._tilts),
+            dict(self._trajectory.altitudes),
         )
         return self.estimate
 
@@ -279,3 +316,6 @@ class Mapper:
         for index in 1 + 2 * np.argsort(gaps_if_dropped, kind="stable")[: len(old) - history]:
             del self._stamps[old[index]]
         self._trajectory.poses = {pose: value for pose, value in self._trajectory.poses.items() if pose in self._stamps}
+        self._tilts = {pose: tilt for pose, tilt in self._tilts.items() if pose in self._stamps}
+        altitudes = self._trajectory.altitudes
+        self._trajectory.altitudes = {z: altitudes[z] for z in map(altitude_of, self._tilts) if z in altitudes}

@@ -3,6 +3,8 @@
 from collections import Counter
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from nfisam_ros.frontend.report import Report
 from nfisam_ros.frontend.track import Waypoint, carried
 from nfisam_ros.graph import se2
@@ -26,6 +28,10 @@ class Keyframe:
     covariance: Array
     """Of the motion from the keyframe before."""
     hint: PoseHint | None = None
+    slip_variance: float | None = None
+    """What slip adds to each of x and y in that. None if odometry did not see all of the motion."""
+    has_climbed: bool = False
+    """Whether the robot has ever left the level that it began on."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +40,16 @@ class PlacedRange:
     beacon_ids: tuple[str, ...]
     distance: float
     sigma: float
+    """Of one reading, as stated. It is zero if it is left to be learned."""
     typical_distance: float
     arrival: float | None
+    doubt: float = 0.0
+    """Metres by which `at` may be off, in a gap of the odometry."""
+    count: int = 1
+    """`distance` is the average of so many readings, and `at` is the place of the newest."""
+    shift: Array = field(default_factory=lambda: np.zeros(3))
+    """From the tag's place there to the mean of its places: x, y and z in the track's frame."""
+    middle: Waypoint | None = None
 
 
 @dataclass
@@ -79,5 +93,7 @@ def _joined_in_pairs(keyframes: list[Keyframe]) -> list[Keyframe]:
             joined += first, second
         else:
             earlier = carried(first.covariance, se2.between(first.at.pose, second.at.pose))
-            joined.append(replace(second, covariance=earlier + second.covariance))
+            slips = first.slip_variance, second.slip_variance
+            slip = None if None in slips else sum(filter(None, slips))
+            joined.append(replace(second, covariance=earlier + second.covariance, slip_variance=slip))
     return joined if len(keyframes) % 2 else [*joined, keyframes[-1]]

@@ -1,24 +1,42 @@
 """Keyframes and placed ranges become factors: the measurement models of the front end."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from nfisam_ros.frontend.backlog import Backlog, Keyframe, PlacedRange
+from nfisam_ros.frontend.latents import (
+    altitude_of,
+    base_height,
+    drift_latents,
+    drift_values,
+    given_mounting,
+    learns,
+    mounting_of,
+    mounting_priors,
+    range_latents,
+    shared_prior,
+)
+from nfisam_ros.frontend.noise import Noise
 from nfisam_ros.frontend.roster import KnownBeacon, any_surveyed, beacon_variable
 from nfisam_ros.frontend.track import Waypoint
 from nfisam_ros.graph import se2
 from nfisam_ros.graph.factors import Factor, Mixture, Prior, RelativePose
-from nfisam_ros.graph.ranges import NullHypothesis, Range
-from nfisam_ros.graph.variables import Array, Pose, Scalar, Variable
+from nfisam_ros.graph.mounting import Mounting
+from nfisam_ros.graph.odometry import Climb, DriftingOdometry, undrifted
+from nfisam_ros.graph.ranges import Range
+from nfisam_ros.graph.variables import Altitude, Array, Pose, Scalar, Variable
 from nfisam_ros.settings import Settings
 
-SCALE, OFFSET = Scalar("range_scale"), Scalar("range_offset")
-_SCALE_SIGMA, _OFFSET_SIGMA = 0.1, 0.5
 _LEAST_SIGMA = 1e-3
 _LEAST_COVARIANCE = np.diag([_LEAST_SIGMA, _LEAST_SIGMA, 0.1 * _LEAST_SIGMA]) ** 2
+_LEVEL_SIGMA = 0.5
+"""Metres by which odometry's zero of height may differ from that of the beacons' given heights."""
+_USUAL_RANGE = 10.0
+"""Metres. It stands in for the typical range until there is one."""
 _OPEN_POSES = 30
 """How far back a late range may reach."""
 
@@ -40,6 +58,28 @@ class Chain:
     ends: tuple[tuple[Pose, Waypoint], ...] = ()
     """The latest poses, oldest first."""
     with_prior: frozenset[Variable] = frozenset()
+    mountings: Mapping[str, Mounting] = field(default_factory=dict)
+    """Of each beacon that has been heard."""
+    first_altitude: int | None = None
+    """The poses from this one on have an altitude. None while the robot is planar."""
+    floor: float = 0.0
+    """The track's height at an altitude of zero."""
+
+    def altitude(self, pose: Pose) -> Altitude | None:
+        return altitude_of(pose) if self.first_altitude is not None and int(pose[1:]) >= self.first_altitude else None
+
+
+class RangeTerms(NamedTuple):
+    factor: Range
+    placed: PlacedRange
+    odometry_variance: float
+    """What the factor's variance has beyond that of the readings."""
+
+
+class MotionTerms(NamedTuple):
+    factor: RelativePose | Climb
+    parts: Mapping[str, Array]
+    """The parts of its covariance, by the field of `Noise` that scales each."""
 
 
 def is_surveyed(listed: Mapping[str, KnownBeacon], beacon_id: str) -> bool:
@@ -63,15 +103,24 @@ class Extension:
     chain: Chain
     settings: Settings
     listed: Mapping[str, KnownBeacon]
+    noise: Noise = field(default_factory=Noise)
+    drift: Mapping[Scalar, float] = field(default_factory=dict)
+    """The latest estimates, which serve for the short way from a keyframe to a range."""
     factors: list[Factor] = field(default_factory=list)
+    range_terms: list[RangeTerms] = field(default_factory=list)
+    motion_terms: list[MotionTerms] = field(default_factory=list)
+    tilts: dict[Pose, tuple[float, float]] = field(default_factory=dict)
+    """Of the poses that have an altitude."""
     stamps: dict[Pose, float] = field(default_factory=dict)
     ranges: list[UsedRange] = field(default_factory=list)
     _anchored: bool = True
+    _typical_distance: float = _USUAL_RANGE
 
     def add(self, batch: Backlog, contradicts: Callable[[Keyframe], bool]) -> None:
         """A hint that `contradicts` the estimate begins a new stretch of path, with no odometry to the old one."""
         self._anchored = self.chain.length > 0 or any(keyframe.hint for keyframe in batch.keyframes)
         ranges = sorted(batch.ranges, key=lambda placed: (placed.at.serial, placed.at.stamp), reverse=True)
+        self._typical_distance = max(ranges[0].typical_distance, _LEAST_SIGMA) if ranges else self._typical_distance
         for keyframe in batch.keyframes:
             while self.chain.ends and ranges and ranges[-1].at.serial < keyframe.at.serial:
                 self._add_range(ranges.pop())
@@ -82,16 +131,54 @@ class Extension:
     def _add_keyframe(self, keyframe: Keyframe, detached: bool) -> None:
         pose, ends, lag = Pose(f"X{self.chain.length}"), self.chain.ends, self.settings.solver.lag_poses
         if ends and not detached:
-            previous, at = ends[-1]
-            motion = se2.between(at.pose, keyframe.at.pose)
-            self.factors.append(RelativePose(previous, pose, motion, _regular(keyframe.covariance)))
+            self._add_motion(*ends[-1], pose, keyframe)
+        elif not ends:
+            self.chain = replace(self.chain, floor=keyframe.at.height)
         if keyframe.hint:
             self.factors.append(Prior(pose, keyframe.hint.pose, _regular(keyframe.hint.covariance)))
         elif not ends and not self._anchored:
             self._add_start(pose, keyframe.at)
+        if keyframe.has_climbed or self.chain.first_altitude is not None:
+            self._add_altitude(pose, keyframe.at)
         kept = min(_OPEN_POSES, max(lag // 2, 4)) if lag else _OPEN_POSES
         self.chain = replace(self.chain, length=self.chain.length + 1, ends=(*ends, (pose, keyframe.at))[-kept:])
         self.stamps[pose] = keyframe.at.stamp
+
+    def _add_motion(self, previous: Pose, at: Waypoint, pose: Pose, keyframe: Keyframe) -> None:
+        drift, travel = drift_latents(self.settings, any_surveyed(self.listed)), at.travel_to(keyframe.at)
+        given = drift_values(
+            self.settings, {v: none for v, none in zip(drift.latents, (1.0, 0.0, 0.0), strict=True) if v}
+        )
+        motion = undrifted(se2.between(at.pose, keyframe.at.pose), travel, *given)
+        slipped, swerved = self.noise.motion_parts(self.settings, keyframe)
+        factor = RelativePose(previous, pose, motion, _regular(slipped + swerved))
+        if any(drift.latents):
+            self._introduce_shared(drift.latents)
+            factor = DriftingOdometry(previous, pose, motion, factor.covariance, drift, travel)
+        self.factors.append(factor)
+        if keyframe.slip_variance is not None:
+            self.motion_terms.append(MotionTerms(factor, {"slip": slipped, "swerve": swerved}))
+
+    def _add_altitude(self, pose: Pose, at: Waypoint) -> None:
+        chain, altitude = self.chain, altitude_of(pose)
+        self.tilts[pose] = at.tilt
+        if chain.first_altitude is None:
+            has_heights = self.settings.beacons.z or any(known.height is not None for known in self.listed.values())
+            # A run that has been planar so far had an altitude of zero.
+            floor = chain.floor if chain.length else 0.0
+            sigma = _LEVEL_SIGMA if has_heights and not chain.length else _LEAST_SIGMA
+            self.factors.append(Prior(altitude, np.array([at.height - floor]), np.array([[sigma**2]])))
+            self.chain = replace(chain, first_altitude=chain.length, floor=floor)
+            return
+        previous, before = chain.ends[-1]
+        rise, factor = at.height - before.height, self.noise.odometry_factors(self.settings)[2]
+        variance = np.array(
+            [[factor * self.settings.odometry.height_noise**2 * (at.metres - before.metres + abs(rise))]]
+        )
+        self.factors.append(
+            climb := Climb(altitude_of(previous), altitude, np.array([rise]), variance + _LEAST_SIGMA**2)
+        )
+        self.motion_terms.append(MotionTerms(climb, {"climb": variance}))
 
     def _add_start(self, pose: Pose, at: Waypoint) -> None:
         """Without a survey the first pose defines the map's frame, so it is exact."""
@@ -112,56 +199,77 @@ class Extension:
         surveyed = [beacon_id for beacon_id in placed.beacon_ids if is_surveyed(self.listed, beacon_id)]
         for beacon_id in surveyed:
             known = self.listed[beacon_id]
-            self._introduce(beacon_variable(beacon_id), known.position, max(known.sigma, _LEAST_SIGMA))
-        if self.settings.range.estimate_scale:
-            self._introduce(SCALE, [1.0], _SCALE_SIGMA)
-        if self.settings.range.estimate_offset:
-            self._introduce(OFFSET, [0.0], _OFFSET_SIGMA)
-        factor = self._range_factor(placed, placed.beacon_ids, *end)
+            covariance = max(known.sigma, _LEAST_SIGMA) ** 2 * np.eye(2)
+            if beacon_variable(beacon_id) not in self.chain.with_prior:
+                self._introduce(Prior(beacon_variable(beacon_id), np.array(known.position), covariance))
+        self._introduce_shared(range_latents(self.settings))
+        for beacon_id in placed.beacon_ids:
+            if beacon_id not in self.chain.mountings:
+                self._add_mounting(beacon_id, placed)
+        terms = self._range_terms(placed, placed.beacon_ids, *end)
+        self.range_terms.append(terms)
+        factor = terms.factor
         if self._anchored or not surveyed or len(placed.beacon_ids) == 1:
             self.factors.append(factor)
         else:
             # A pose can be drawn from a mixture of rings, but not from an ambiguous range.
-            rings = tuple(self._range_factor(placed, (beacon_id,), *end) for beacon_id in surveyed)
+            rings = tuple(self._range_terms(placed, (beacon_id,), *end).factor for beacon_id in surveyed)
             self.factors.append(Mixture(rings, np.ones(len(rings))))
         self._anchored |= bool(surveyed)
         self.ranges.append(UsedRange(placed.at.stamp, placed.arrival, placed.beacon_ids, factor))
 
-    def _range_factor(self, placed: PlacedRange, beacon_ids: tuple[str, ...], pose: Pose, keyframe: Waypoint) -> Range:
+    def _add_mounting(self, beacon_id: str, placed: PlacedRange) -> None:
+        flies, mounting = self.chain.first_altitude is not None, Mounting()
+        if learns(self.settings):
+            height, offset = self._given(beacon_id)
+            mounting = mounting_of(beacon_id, height is not None, offset is not None, flies)
+        tag_height = placed.at.height - self.chain.floor + self.settings.sensor.z
+        self.factors += mounting_priors(mounting, placed.typical_distance, tag_height)
+        self.chain = replace(self.chain, mountings={**self.chain.mountings, beacon_id: mounting})
+
+    def _range_terms(
+        self, placed: PlacedRange, beacon_ids: tuple[str, ...], pose: Pose, keyframe: Waypoint
+    ) -> RangeTerms:
         """The range hangs from the keyframe before it, by odometry, whose drift widens its noise."""
-        settings, sensor = self.settings.range, self.settings.sensor
-        tag = se2.to_world(placed.at.pose, np.array([sensor.x, sensor.y]))
-        position_drift, yaw_drift = keyframe.drift_to(placed.at)
-        sigma = math.sqrt(placed.sigma**2 + position_drift + yaw_drift * (sensor.x**2 + sensor.y**2) / 2)
-        return Range(
+        settings, sensor, altitude = self.settings, self.settings.sensor, self.chain.altitude(pose)
+        drift = drift_values(settings, self.drift)
+        there = undrifted(se2.between(keyframe.pose, placed.at.pose), keyframe.travel_to(placed.at), *drift)
+        ahead, left, up = placed.at.turned(sensor.x, sensor.y, sensor.z) if altitude else (sensor.x, sensor.y, sensor.z)
+        tag = se2.to_world(there, (ahead, left) + drift[0] * se2.rotate(-placed.at.pose[2], placed.shift[:2]))
+        tag_height = up + (placed.at.height - keyframe.height + placed.shift[2] if altitude else 0.0)
+        position_drift, yaw_drift = self.noise.drift_between(settings, keyframe, placed.middle or placed.at)
+        odometry_variance = placed.doubt**2 + position_drift + yaw_drift * (sensor.x**2 + sensor.y**2) / 2
+        sigma = math.sqrt(self.noise.range_variance(settings, placed) + odometry_variance)
+        scale, offset = range_latents(settings)
+        factor = Range(
             pose,
             [beacon_variable(beacon_id) for beacon_id in beacon_ids],
-            placed.distance,
+            placed.distance + sum(self._given(beacon_id)[1] or 0.0 for beacon_id in beacon_ids) / len(beacon_ids),
             sigma,
-            outliers=_outliers(placed, sigma, settings.outlier_probability),
-            sensor_offset=se2.to_local(keyframe.pose, tag),
-            heights=[self._height(beacon_id) - sensor.z for beacon_id in beacon_ids],
-            scale=SCALE if settings.estimate_scale else None,
-            offset=OFFSET if settings.estimate_offset else None,
+            outliers=self.noise.null_hypotheses(settings, placed, sigma),
+            sensor_offset=tag,
+            heights=[self._base_height(beacon_id) - tag_height for beacon_id in beacon_ids],
+            scale=scale,
+            offset=offset,
+            mountings=[self.chain.mountings[beacon_id] for beacon_id in beacon_ids],
+            altitude=altitude,
         )
+        return RangeTerms(factor, placed, odometry_variance)
 
-    def _height(self, beacon_id: str) -> float:
-        own, common = self.listed.get(beacon_id, KnownBeacon()).height, self.settings.beacons.z
-        return own if own is not None else common[0] if len(common) == 1 else self.settings.sensor.z
+    def _given(self, beacon_id: str) -> tuple[float | None, float | None]:
+        return given_mounting(self.settings, self.listed.get(beacon_id, KnownBeacon()))
 
-    def _introduce(self, variable: Variable, mean: object, sigma: float) -> None:
-        if variable not in self.chain.with_prior:
-            self.factors.append(Prior(variable, np.array(mean), sigma**2 * np.eye(variable.dim)))
-            self.chain = replace(self.chain, with_prior=self.chain.with_prior | {variable})
+    def _base_height(self, beacon_id: str) -> float:
+        return base_height(self.settings, self._given(beacon_id)[0], self.chain.mountings[beacon_id])
 
+    def _introduce_shared(self, latents: Iterable[Scalar | None]) -> None:
+        for latent in latents:
+            if latent and latent not in self.chain.with_prior:
+                self._introduce(shared_prior(latent, self.settings, self._typical_distance))
 
-def _outliers(placed: PlacedRange, sigma: float, probability: float) -> list[NullHypothesis]:
-    """A blocked path reads a few sigmas long. A reflection or a fault reads anything, though mostly too long."""
-    if not probability:
-        return []
-    wild_sigma = max(0.5 * placed.distance, 0.3 * placed.typical_distance, 10 * sigma)
-    blocked = NullHypothesis(0.7 * probability, 3 * sigma, 2 * sigma)
-    return [blocked, NullHypothesis(0.3 * probability, wild_sigma, 0.4 * placed.distance)]
+    def _introduce(self, prior: Prior) -> None:
+        self.factors.append(prior)
+        self.chain = replace(self.chain, with_prior=self.chain.with_prior | {prior.variable})
 
 
 def _regular(covariance: Array) -> Array:

@@ -7,19 +7,22 @@ from dataclasses import replace
 
 import numpy as np
 
+from nfisam_ros.frontend.averaging import Averaging, Point, Sample
 from nfisam_ros.frontend.backlog import Backlog, Keyframe, PlacedRange, PoseHint
 from nfisam_ros.frontend.clocks import Clocks
 from nfisam_ros.frontend.continuity import Step
 from nfisam_ros.frontend.measurements import OdometryReading, RangeReading
+from nfisam_ros.frontend.noise import Noise
 from nfisam_ros.frontend.odometer import LONGEST_DELAY, Odometer
 from nfisam_ros.frontend.report import Report
 from nfisam_ros.frontend.roster import Roster
 from nfisam_ros.frontend.thinning import Echo, Thinning
-from nfisam_ros.frontend.track import LEAST_STEP
+from nfisam_ros.frontend.track import LEAST_STEP, Waypoint
 from nfisam_ros.graph import se2
 from nfisam_ros.graph.variables import Array
 from nfisam_ros.settings import Settings
 from nfisam_ros.settings.frontend import FARTHEST
+from nfisam_ros.settings.schema import is_learned
 
 MOST_EARLY_RANGES = 4000
 _KEYFRAME_SHARE = 0.12
@@ -39,12 +42,18 @@ class Intake:
         """Ranges that are ahead of the odometry."""
         self._clocks, self._thinning = Clocks(self.report), Thinning(self.report)
         self._first_hint: PoseHint | None = None
+        self.noise, self.averaging = Noise(), Averaging()
 
     def add_odometry(self, reading: OdometryReading) -> None:
         if self.clock_went_back:
             return
         self.report.counts.odometry += 1
         reading = replace(reading, stamp=self._clocks.stamp_of(reading), pose=np.array(reading.pose, float))
+        if not abs(reading.height) + abs(reading.tilt[0]) + abs(reading.tilt[1]) < FARTHEST:
+            # Planar drivers leave anything in these fields.
+            reading = replace(
+                reading, height=self.odometer.continuity.last.height if self.odometer else 0.0, tilt=(0.0, 0.0)
+            )
         if not (abs(reading.stamp) < _LATEST_STAMP and (np.abs(reading.pose) < FARTHEST).all()):
             self.report.drop("odometry_invalid", "An odometry message had no usable pose or stamp and was dropped.")
         elif self.odometer is None:
@@ -105,6 +114,10 @@ class Intake:
         automatic = 1.0 if typical is None else min(max(_KEYFRAME_SHARE * typical, shortest), longest)
         return self.settings.keyframe.distance or automatic
 
+    @property
+    def _range_sigma(self) -> float:
+        return self.noise.reading_sigma(self.settings, self._thinning.typical_distance or 0.0)
+
     def _begin(self, reading: OdometryReading) -> Odometer:
         self.odometer = Odometer.starting_at(reading)
         self._clocks.follow(reading)
@@ -130,7 +143,9 @@ class Intake:
                 self._bridge_reset(odometer, reading)
             else:
                 odometer.move(reading, self.settings)
-            if self._first_hint or odometer.needs_keyframe(self._keyframe_distance, self.settings):
+            if self._first_hint or odometer.needs_keyframe(
+                self._keyframe_distance, self.settings, self.noise, self._range_sigma
+            ):
                 self._queue_keyframe(odometer.cut_keyframe(self.settings, self._first_hint))
                 self._first_hint = None
             self._clocks.follow(reading)
@@ -146,17 +161,21 @@ class Intake:
             self._queue_keyframe(odometer.cut_keyframe(self.settings))
         odometer.bridge_reset(reading, self.settings, self._thinning.typical_distance or 30.0)
         self._queue_keyframe(odometer.cut_keyframe(self.settings))
+        self._forget_positions()
+
+    def _forget_positions(self) -> None:
         self._thinning.forget_positions()
+        self.averaging.forget_positions()
 
     def _queue_keyframe(self, keyframe: Keyframe) -> None:
         if keyframe.hint:
-            self._thinning.forget_positions()
+            self._forget_positions()
             self.backlog.keyframes = [replace(earlier, hint=None) for earlier in self.backlog.keyframes]
         self.backlog.keyframes.append(keyframe)
         self.backlog.shed(self.report)
 
     def _checked(self, reading: RangeReading) -> RangeReading | None:
-        """In metres, on odometry's clock, and with a sigma."""
+        """In metres, on odometry's clock, and with a sigma unless that is to be learned."""
         settings, stamp = self.settings.range, self._clocks.stamp_of(reading, self.settings.range.time_offset)
         distance = settings.scale * float(reading.distance) + settings.offset
         if not (0 < reading.distance < math.inf and abs(stamp) < _LATEST_STAMP):
@@ -166,7 +185,8 @@ class Intake:
             self.report.drop("range_too_long", warning)
         else:
             least, most = _SIGMA_LIMITS
-            sigma = max(float(reading.sigma), least) if 0 < reading.sigma < most else settings.sigma
+            common = 0.0 if is_learned(settings.sigma) else settings.sigma
+            sigma = max(float(reading.sigma), least) if 0 < reading.sigma < most else common
             return replace(reading, stamp=stamp, distance=distance, sigma=sigma)
         return None
 
@@ -185,18 +205,29 @@ class Intake:
         if found is None:
             self.report.drop("range_late")
             return
-        (at, doubt), sensor, settings = found, self.settings.sensor, self.settings.range
-        if doubt > 2 * reading.sigma:
+        (at, doubt), settings, sigma = found, self.settings.range, reading.sigma or self._range_sigma
+        if doubt > 2 * sigma:
             self.report.drop("range_without_odometry")
             return
         beacon_ids = self.roster.targets_of(reading, self.report)
         if not beacon_ids:
             return
-        x, y, yaw = at.pose.tolist()
-        tag = complex(x, y) + complex(sensor.x, sensor.y) * complex(math.cos(yaw), math.sin(yaw))
-        echo = Echo(tag, reading.distance, math.hypot(reading.sigma, doubt))
+        echo = Echo(self._tag(at, odometer.has_climbed), reading.distance, math.hypot(sigma, doubt))
         spacing = settings.spacing or self._keyframe_distance
-        if self._thinning.wants(echo, beacon_ids, spacing, drop_spikes=settings.outlier_probability > 0):
-            typical = self._thinning.typical_distance or echo.distance
-            self.backlog.ranges.append(PlacedRange(at, beacon_ids, echo.distance, echo.sigma, typical, reading.arrival))
-            self.backlog.shed(self.report)
+        if may_average := len(beacon_ids) == 1 and not doubt:
+            self.averaging.add(beacon_ids[0], Sample(at, echo.tag, echo.distance), spacing)
+        if not self._thinning.wants(echo, beacon_ids, spacing, drop_spikes=settings.outlier_probability > 0):
+            return
+        typical = self._thinning.typical_distance or echo.distance
+        placed = PlacedRange(at, beacon_ids, echo.distance, reading.sigma, typical, reading.arrival, doubt)
+        if may_average:
+            placed = replace(placed, **vars(self.averaging.take(beacon_ids[0], spacing)))
+            self.report.counts.ranges_averaged += placed.count - 1
+        self.backlog.ranges.append(placed)
+        self.backlog.shed(self.report)
+
+    def _tag(self, at: Waypoint, has_climbed: bool) -> Point:
+        sensor, (x, y, yaw) = self.settings.sensor, at.pose.tolist()
+        ahead, left, up = at.turned(sensor.x, sensor.y, sensor.z) if has_climbed else (sensor.x, sensor.y, sensor.z)
+        tag = complex(x, y) + complex(ahead, left) * complex(math.cos(yaw), math.sin(yaw))
+        return tag.real, tag.imag, at.height + up

@@ -19,6 +19,10 @@ class OdometryReading:
     twist_covariance: Array | None = None
     """Of the forward, sideways and turning speeds."""
     arrival: float | None = None
+    height: float = 0.0
+    """z in odometry's frame."""
+    tilt: tuple[float, float] = (0.0, 0.0)
+    """Roll and pitch. The attitude is the yaw, then the pitch, then the roll, each about the body's own axis."""
 
 
 @dataclass(frozen=True)

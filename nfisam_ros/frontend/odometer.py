@@ -9,6 +9,7 @@ import numpy as np
 from nfisam_ros.frontend.backlog import Keyframe, PoseHint
 from nfisam_ros.frontend.continuity import Continuity, Step
 from nfisam_ros.frontend.measurements import OdometryReading
+from nfisam_ros.frontend.noise import Noise
 from nfisam_ros.frontend.track import Track, Waypoint
 from nfisam_ros.graph import se2
 from nfisam_ros.graph.variables import Array
@@ -19,6 +20,8 @@ LONGEST_DELAY = 10.0
 _MOST_WAYPOINTS = 10_000
 _UNSEEN_TURN_RATE = 0.3
 _WIDEST_YAW_SIGMA = 1.5
+_LEAST_CLIMB = 0.15
+"""Metres. A robot that stays within this of its first height is planar, whatever its suspension does."""
 
 
 @dataclass
@@ -30,11 +33,17 @@ class Odometer:
     track_T_odom: Array = field(default_factory=lambda: np.zeros(3))
     recent: list[Waypoint] = field(default_factory=list)
     """In the order of their stamps."""
+    height_shift: float = 0.0
+    """The track's height less odometry's."""
+    level: float | None = None
+    """The height at which the track began. None in an old checkpoint, until the next reading."""
+    has_climbed: bool = False
 
     @classmethod
     def starting_at(cls, reading: OdometryReading) -> "Odometer":
-        start = Waypoint(0, reading.stamp, reading.pose)
-        return cls(Continuity(reading), Track(start, start.pose), start, recent=[start])
+        start = Waypoint(0, reading.stamp, reading.pose, height=reading.height, tilt=reading.tilt)
+        track = Track(start, start.pose, slip_variance=0.0)
+        return cls(Continuity(reading), track, start, recent=[start], level=reading.height)
 
     def to_resume_from(self) -> "Odometer":
         continuity = replace(self.continuity, held=None, resumed=True)
@@ -45,7 +54,11 @@ class Odometer:
         unseen = self.continuity.resumed or self.continuity.is_gap(seconds)
         before = self.track.now
         pose = se2.compose(self.track_T_odom, reading.pose) if self.track_T_odom.any() else reading.pose
-        self.track.advance(reading.stamp, pose, None if unseen else reading.twist_covariance, settings.odometry)
+        if self.level is None:
+            self.level, self.height_shift = before.height, before.height - reading.height
+        after = self._next(reading, pose, 0.0 if self.continuity.resumed else seconds)
+        self.has_climbed |= abs(after.height - self.level) > _LEAST_CLIMB
+        self.track.advance(after, None if unseen else reading.twist_covariance, settings.odometry)
         if unseen:
             # The wheels may have gone much further than the straight line between the two readings.
             chord = before.distance_to(self.track.now)
@@ -64,24 +77,26 @@ class Odometer:
             before, last = self.recent[-2:]
             pose = before.toward(last, min(reading.stamp, 2 * last.stamp - before.stamp)).pose
         self.track_T_odom = se2.compose(pose, se2.inverse(reading.pose))
-        self.track.advance(reading.stamp, pose, None, settings.odometry)
+        self.height_shift = self.track.now.height - reading.height
+        self.track.advance(self._next(reading, pose, 0.0), None, settings.odometry)
         self.track.blur(min(0.7 * speed * seconds, farthest) ** 2, min(turn_rate * seconds, _WIDEST_YAW_SIGMA) ** 2)
         self._remember(reading, Step.RESET)
 
-    def needs_keyframe(self, distance: float, settings: Settings) -> bool:
+    def needs_keyframe(self, distance: float, settings: Settings, noise: Noise, range_sigma: float) -> bool:
         """By displacement and not by path length, which the jitter of a standing robot runs up."""
         now = self.track.now
-        moved, turned = self.keyframe.distance_to(now), math.remainder(now.pose[2] - self.keyframe.pose[2], math.tau)
+        moved = math.hypot(self.keyframe.distance_to(now), (now.height - self.keyframe.height) * self.has_climbed)
+        turned = math.remainder(now.pose[2] - self.keyframe.pose[2], math.tau)
         if moved >= distance or abs(turned) >= settings.keyframe.angle:
             return True
         # Ranges hang from a keyframe by odometry alone, which must stay well within their noise.
-        drifted = self.keyframe.drift_to(now)[0] > (settings.range.sigma / 2) ** 2
-        return drifted and not settings.keyframe.distance and moved >= distance / 4
+        may_drift = not settings.keyframe.distance and moved >= distance / 4
+        return may_drift and noise.drift_between(settings, self.keyframe, now)[0] > (range_sigma / 2) ** 2
 
     def cut_keyframe(self, settings: Settings, hint: PoseHint | None = None) -> Keyframe:
-        covariance = self.track.cut(settings.odometry)
+        covariance, slip_variance = self.track.cut(settings.odometry)
         self.keyframe = self.track.now
-        return Keyframe(self.keyframe, covariance, hint)
+        return Keyframe(self.keyframe, covariance, hint, slip_variance, self.has_climbed)
 
     def at(self, stamp: float) -> tuple[Waypoint, float] | None:
         """The waypoint at a past stamp, and the metres that it may be off by in a gap. None if it is too old."""
@@ -96,6 +111,18 @@ class Odometer:
             speed = max(chord / seconds, min(self.continuity.cruise_speed, 10 * chord / seconds))
             doubt = 0.5 * speed * min(stamp - before.stamp, after.stamp - stamp)
         return before.toward(after, stamp), doubt
+
+    def _next(self, reading: OdometryReading, pose: Array, seconds: float) -> Waypoint:
+        now = self.track.now
+        return replace(
+            now,
+            serial=now.serial + 1,
+            stamp=reading.stamp,
+            pose=pose,
+            height=reading.height + self.height_shift,
+            tilt=reading.tilt,
+            seconds=now.seconds + seconds,
+        )
 
     def _remember(self, reading: OdometryReading, step: Step) -> None:
         self.continuity.accept(reading, step)

@@ -14,6 +14,8 @@ class Counts:
     ranges: int = 0
     ranges_used: int = 0
     dropped: dict[str, int] = field(default_factory=dict)
+    ranges_averaged: int = 0
+    """Those of the thinned ranges that went into the average of a used one."""
 
     def copy(self) -> "Counts":
         return replace(self, dropped=dict(self.dropped))

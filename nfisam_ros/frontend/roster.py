@@ -14,11 +14,12 @@ _LONGEST_ID = 200
 
 @dataclass(frozen=True)
 class KnownBeacon:
-    """Metres. Without a position it is to be mapped, and without a height it has the common one."""
+    """Metres. Without a position it is to be mapped. A height or offset that it lacks is the common one, or learned."""
 
     position: tuple[float, float] | None = None
     sigma: float = 0.0
     height: float | None = None
+    offset: float | None = None
 
 
 def any_surveyed(listed: Mapping[str, KnownBeacon]) -> bool:

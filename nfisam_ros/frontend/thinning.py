@@ -1,13 +1,15 @@
 """Which ranges are worth a factor.
 
-Readings from one spot share their errors, so a beacon's range is used once each time the tag has moved a spacing.
+Readings from one spot may share their errors, so a beacon's range is used once each time the tag has moved a spacing.
 The choice is made on arrival: a used range never waits for a later one.
 """
 
+import math
 from collections import deque
 from dataclasses import dataclass, field
 from statistics import median
 
+from nfisam_ros.frontend.averaging import Point
 from nfisam_ros.frontend.report import Report
 
 _AGREEING_SIGMAS = 5.0
@@ -19,13 +21,13 @@ _UNIT_EVIDENCE = 12
 class Echo:
     """A distance, and where on the track the tag was."""
 
-    tag: complex
+    tag: Point
     distance: float
     sigma: float
 
     def agrees_with(self, other: "Echo", stretch: float = 1.2) -> bool:
         """A range cannot change by more than the tag has moved."""
-        reach = stretch * abs(self.tag - other.tag) + _AGREEING_SIGMAS * max(self.sigma, other.sigma)
+        reach = stretch * math.dist(self.tag, other.tag) + _AGREEING_SIGMAS * max(self.sigma, other.sigma)
         return abs(self.distance - other.distance) <= reach
 
 
@@ -68,7 +70,7 @@ class Thinning:
             return ""
         earlier, heard.latest = heard.latest, [heard.latest[-1], echo]
         self._check_unit(echo, earlier[-1])
-        if abs(echo.tag - heard.used.tag) < spacing:
+        if math.dist(echo.tag, heard.used.tag) < spacing:
             # Two readings that agree against the used one get one hearing, or a standing robot would keep an outlier.
             if heard.corrected or echo.agrees_with(heard.used) or not echo.agrees_with(earlier[-1]):
                 return "range_thinned"
@@ -82,7 +84,7 @@ class Thinning:
 
     def _against_anonymous(self, echo: Echo, candidates: int, spacing: float) -> str:
         """With no id, a reading repeats a used one if their distances are alike."""
-        near = self._anonymous = [used for used in self._anonymous if abs(echo.tag - used.tag) < spacing]
+        near = self._anonymous = [used for used in self._anonymous if math.dist(echo.tag, used.tag) < spacing]
         if len(near) >= min(candidates, _MOST_ANONYMOUS) or any(echo.agrees_with(used, 0.5) for used in near):
             return "range_thinned"
         near.append(echo)

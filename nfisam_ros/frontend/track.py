@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from nfisam_ros.graph.odometry import Travel
 from nfisam_ros.graph.variables import Array
 from nfisam_ros.settings.frontend import OdometrySettings
 
@@ -13,6 +14,7 @@ LEAST_STEP = 0.05
 """Metres or radians. Drift is added in steps of this size, so the jitter of a standing robot adds none."""
 _LARGEST_TWIST_VARIANCE = 100.0
 """Drivers write huge variances for what they do not measure."""
+_INTERPOLATED = "position_variance", "yaw_variance", "height", "metres", "advance", "seconds", "metre_seconds"
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,14 +26,34 @@ class Waypoint:
     position_variance: float = 0.0
     yaw_variance: float = 0.0
     """Both are summed along the whole track, so a difference gives the drift between two waypoints."""
+    height: float = 0.0
+    tilt: tuple[float, float] = (0.0, 0.0)
+    """Roll and pitch."""
+    metres: float = 0.0
+    advance: float = 0.0
+    seconds: float = 0.0
+    metre_seconds: float = 0.0
+    """Sums too: of the path's length, its forward part, the time that odometry ran, and that time by length."""
 
     def distance_to(self, other: "Waypoint") -> float:
         return math.hypot(other.pose[0] - self.pose[0], other.pose[1] - self.pose[1])
 
-    def drift_to(self, later: "Waypoint") -> tuple[float, float]:
-        """The variance that odometry adds to each of x and y, and to yaw."""
-        yaw = abs(later.yaw_variance - self.yaw_variance)
-        return abs(later.position_variance - self.position_variance) + yaw * self.distance_to(later) ** 2 / 6, yaw
+    def drift_to(self, later: "Waypoint", slip: float = 1.0, swerve: float = 1.0) -> tuple[float, float]:
+        """The variance that odometry adds to each of x and y, and to yaw, if its own are so many times the stated."""
+        position = slip * abs(later.position_variance - self.position_variance)
+        yaw = swerve * abs(later.yaw_variance - self.yaw_variance)
+        return position + yaw * self.distance_to(later) ** 2 / 6, yaw
+
+    def travel_to(self, later: "Waypoint") -> Travel:
+        metres, seconds = later.metres - self.metres, later.seconds - self.seconds
+        when = (later.metre_seconds - self.metre_seconds) / metres - self.seconds if metres > 1e-3 else seconds / 2
+        return Travel(later.advance - self.advance, seconds, min(max(when, 0.0), seconds))
+
+    def turned(self, x: float, y: float, z: float) -> tuple[float, float, float]:
+        """A point of the body after its roll and pitch, and before its yaw."""
+        rolled = complex(y, z) * cmath.rect(1.0, self.tilt[0])
+        pitched = complex(rolled.imag, x) * cmath.rect(1.0, self.tilt[1])
+        return pitched.imag, rolled.real, pitched.real
 
     def toward(self, later: "Waypoint", stamp: float) -> "Waypoint":
         """On the arc between the two."""
@@ -45,8 +67,8 @@ class Waypoint:
             self.serial,
             stamp,
             np.array([x + chord.real, y + chord.imag, math.remainder(yaw + 2 * share * half, math.tau)]),
-            self.position_variance + share * (later.position_variance - self.position_variance),
-            self.yaw_variance + share * (later.yaw_variance - self.yaw_variance),
+            tilt=self.tilt if share < 0.5 else later.tilt,
+            **{name: (1 - share) * getattr(self, name) + share * getattr(later, name) for name in _INTERPOLATED},
         )
 
 
@@ -69,15 +91,19 @@ class Track:
     """Of the motion since the last `cut`."""
     twist_variances: Array = field(default_factory=lambda: np.zeros(3))
     """What the messages since `counted` say of their noise; NaN where one said nothing usable."""
+    slip_variance: float | None = None
+    """What slip has added to each of x and y in `covariance`. None if there was motion that odometry did not see."""
 
-    def advance(self, stamp: float, pose: Array, twist_covariance: Array | None, settings: OdometrySettings) -> None:
+    def advance(self, to: Waypoint, twist_covariance: Array | None, settings: OdometrySettings) -> None:
+        """`to` is `now` with the new stamp and place."""
+        stamp, pose = to.stamp, to.pose
         if not settings.use_twist_covariance or twist_covariance is None:
             self.twist_variances = np.full(3, np.nan)
         elif (pose != self.now.pose).any():
             stated = np.diag(twist_covariance)
             usable = np.where((stated > 0) & (stated < _LARGEST_TWIST_VARIANCE), stated, np.nan)
             self.twist_variances = self.twist_variances + usable * (stamp - self.now.stamp) ** 2
-        self.now = Waypoint(self.now.serial + 1, stamp, pose, self.now.position_variance, self.now.yaw_variance)
+        self.now = to
         apart = pose - self.counted
         if max(math.hypot(apart[0], apart[1]), abs(math.remainder(apart[2], math.tau))) >= LEAST_STEP:
             self._add_drift(settings)
@@ -85,12 +111,15 @@ class Track:
     def blur(self, position_variance: float, yaw_variance: float) -> None:
         """For motion that odometry did not see."""
         self._add(np.diag([position_variance, position_variance, yaw_variance]))
+        if position_variance or yaw_variance:
+            self.slip_variance = None
 
-    def cut(self, settings: OdometrySettings) -> Array:
-        """The covariance of the motion since the last cut."""
+    def cut(self, settings: OdometrySettings) -> tuple[Array, float | None]:
+        """The covariance and the slip variance of the motion since the last cut."""
         self._add_drift(settings)
-        covariance, self.covariance = self.covariance, np.zeros((3, 3))
-        return covariance
+        cut = self.covariance, self.slip_variance
+        self.covariance, self.slip_variance = np.zeros((3, 3)), 0.0
+        return cut
 
     def _add_drift(self, settings: OdometrySettings) -> None:
         (x, y, yaw), (end_x, end_y, end_yaw) = self.counted.tolist(), self.now.pose.tolist()
@@ -109,7 +138,13 @@ class Track:
         step = chord * cmath.rect(1.0, half)
         self.covariance = carried(self.covariance, (step.real, step.imag, 2 * half))
         self._add(carried(noise, (chord.real / 2, chord.imag / 2, half)))
-        self.counted, self.twist_variances = self.now.pose, np.zeros(3)
+        if self.slip_variance is not None:
+            self.slip_variance += min(forward, sideways)
+        now, metre_seconds = self.now, self.now.metre_seconds + length * self.now.seconds
+        self.now = replace(
+            now, metres=now.metres + length, advance=now.advance + chord.real, metre_seconds=metre_seconds
+        )
+        self.counted, self.twist_variances = now.pose, np.zeros(3)
 
     def _add(self, noise: Array) -> None:
         self.covariance = self.covariance + noise

@@ -150,11 +150,17 @@ class RelativePose(GaussianFactor):
         turn[:2, :2] = se2.rotate(self.measured[2], np.eye(2))
         return np.asarray(turn.T @ self.whitening.T @ self.whitening @ turn)
 
-    def residual(self, values: Samples) -> Array:
-        return se2.log(se2.between(self.measured, se2.between(values[self.first], values[self.second])))
+    def motion(self, values: Samples) -> Array:
+        """The second pose in the frame of the first, without noise."""
+        return self.measured
 
-    def sample(self, variable: Variable, values: Samples, count: int, rng: Generator) -> Array:
-        motion = se2.compose(self.measured, se2.exp(self._noise(count, rng)))
+    def residual(self, values: Samples) -> Array:
+        return se2.log(se2.between(self.motion(values), se2.between(values[self.first], values[self.second])))
+
+    def sample(self, variable: Variable, values: Samples, count: int, rng: Generator) -> Array | None:
+        if variable not in (self.first, self.second):
+            return None
+        motion = se2.compose(self.motion(values), se2.exp(self._noise(count, rng)))
         if variable == self.second:
             return se2.compose(values[self.first], motion)
         return se2.compose(values[self.second], se2.inverse(motion))

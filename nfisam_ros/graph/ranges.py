@@ -1,7 +1,7 @@
 """The range factor, with its ambiguity, its outliers and the geometry of the sensor."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +11,12 @@ from numpy.typing import ArrayLike
 from nfisam_ros.errors import InputError
 from nfisam_ros.graph import se2
 from nfisam_ros.graph.factors import LOG_SQRT_TWO_PI, Factor, log_of_weights, normalized_weights, require_kind
-from nfisam_ros.graph.variables import Array, Beacon, Pose, Samples, Scalar, Variable
+from nfisam_ros.graph.mounting import Mounting, squared_rise
+from nfisam_ros.graph.variables import Altitude, Array, Beacon, Pose, Samples, Scalar, SquaredHeight, Variable
+
+LEAST_SQUARED_SPAN = 1e-6
+"""Square metres. A squared height may stray below zero, and take the whole square with it."""
+_BARE = Mounting()
 
 
 @dataclass(frozen=True)
@@ -29,7 +34,8 @@ class Range(Factor):
 
     Several targets make the range ambiguous, with prior `weights`. `sensor_offset` is the sensor's
     position in the observer's frame, and `heights` are the targets' heights above the sensor.
-    `scale` and `offset` are variables to infer; without them they are 1 and 0.
+    `scale` and `offset` are variables to infer; without them they are 1 and 0. `mountings` has each target's own
+    height and offset, if those are variables too, and `altitude` raises the sensor.
     """
 
     observer: Pose | Beacon
@@ -42,6 +48,8 @@ class Range(Factor):
     heights: Array
     scale: Scalar | None
     offset: Scalar | None
+    mountings: tuple[Mounting, ...] = ()
+    altitude: Altitude | None = None
 
     def __init__(
         self,
@@ -56,6 +64,8 @@ class Range(Factor):
         heights: ArrayLike = 0.0,
         scale: Scalar | None = None,
         offset: Scalar | None = None,
+        mountings: Sequence[Mounting] = (),
+        altitude: Altitude | None = None,
     ) -> None:
         self.observer = observer
         self.targets = (targets,) if isinstance(targets, str) else tuple(targets)
@@ -65,12 +75,16 @@ class Range(Factor):
         self.sensor_offset = np.array(sensor_offset, float)
         self.heights = np.array(heights, float) + np.zeros(len(self.targets))
         self.scale, self.offset = scale, offset
+        self.mountings = tuple(mountings) if any(mounting.variables for mounting in mountings) else ()
+        self.altitude = altitude
         self._check()
 
     def _check(self) -> None:
         for end in (self.observer, *self.targets):
             require_kind(end, Pose, Beacon)
         name = f"Range from {self.observer} to {', '.join(self.targets)}"
+        if len(self.mountings) not in (0, len(self.targets)):
+            raise InputError(f"{name} needs one mounting for each target, or none")
         if len(set(self.variables)) < len(self.variables):
             raise InputError(f"{name} names a variable twice")
         if not np.isfinite([self.distance, *self.sensor_offset, *self.heights, *self.noise.ravel()]).all():
@@ -84,7 +98,15 @@ class Range(Factor):
 
     @cached_property
     def variables(self) -> tuple[Variable, ...]:
-        return self.observer, *self.targets, *(latent for latent in (self.scale, self.offset) if latent is not None)
+        own = (variable for mounting in self.mountings for variable in mounting.variables)
+        return self.observer, *self.targets, *filter(None, (self.scale, self.offset, self.altitude)), *own
+
+    def mounting(self, index: int = 0) -> Mounting:
+        return self.mountings[index] if self.mountings else _BARE
+
+    def with_outliers(self, outliers: Sequence[NullHypothesis]) -> "Range":
+        arguments = {field.name: getattr(self, field.name) for field in fields(Range)}
+        return Range(**arguments | {"outliers": outliers})
 
     @cached_property
     def noise(self) -> Array:
@@ -97,15 +119,28 @@ class Range(Factor):
         observer = values[self.observer]
         return se2.to_world(observer, self.sensor_offset) if self.sensor_offset.any() else observer[:, :2]
 
-    def corrected(self, values: Samples) -> Array:
-        """The reading with the inferred scale and offset applied."""
+    def corrected(self, values: Samples, index: int = 0) -> Array:
+        """The reading with the inferred scale and offsets applied, were it from the target of that index."""
         scale = 1.0 if self.scale is None else values[self.scale][:, 0]
-        return np.asarray(scale * self.distance + (0.0 if self.offset is None else values[self.offset][:, 0]))
+        offsets = (values[latent][:, 0] for latent in (self.offset, self.mounting(index).offset) if latent)
+        return np.asarray(scale * self.distance + sum(offsets))
+
+    def squared_rise(self, values: Samples, index: int = 0) -> Array:
+        """The square of that target's height above the sensor."""
+        base, own = (
+            self.heights[index] - (values[self.altitude][:, 0] if self.altitude else 0.0),
+            self.mounting(index).height,
+        )
+        return squared_rise(base, values[own][:, 0], isinstance(own, SquaredHeight))[0] if own else np.square(base)
 
     def excess(self, values: Samples) -> Array:
         """How much longer the reading is than the distance to each target, shape (targets, count)."""
-        apart = np.array([values[target][:, :2] for target in self.targets]) - self.sensor(values)
-        return self.corrected(values) - np.sqrt(apart[..., 0] ** 2 + apart[..., 1] ** 2 + self.heights[:, None] ** 2)
+        sensor, excesses = self.sensor(values), []
+        for index, target in enumerate(self.targets):
+            x, y = (values[target][:, :2] - sensor).T
+            square = np.maximum(x * x + y * y + self.squared_rise(values, index), LEAST_SQUARED_SPAN)
+            excesses.append(self.corrected(values, index) - np.sqrt(square))
+        return np.array(excesses)
 
     def log_terms(self, values: Samples) -> Array:
         """Weighted log-likelihoods, shape (noise components, targets, count)."""
@@ -133,7 +168,7 @@ class Range(Factor):
 
     def log_ring_mass(self, values: Samples) -> Array:
         """The log of the likelihood's integral over the place of its one target, at the typical calibration."""
-        _, cdf, log_unit = self._slant_masses(float(self.corrected(values).mean()))
+        _, cdf, log_unit = self._slant_masses(float(self.corrected(values).mean()), self.squared_rise(values))
         scale = 1.0 if self.scale is None else values[self.scale][:, 0]
         return np.asarray(np.log(cdf[-1] * np.abs(scale)) + log_unit)
 
@@ -148,9 +183,9 @@ class Range(Factor):
         weight, sigma, bias = self.noise.T.reshape(3, -1, *[1] * excess.ndim)
         return np.asarray(log_of_weights(weight / sigma) - LOG_SQRT_TWO_PI - 0.5 * ((excess - bias) / sigma) ** 2)
 
-    def _slant_masses(self, typical: float) -> tuple[Array, Array, float]:
+    def _slant_masses(self, typical: float, squared_rise: Array) -> tuple[Array, Array, float]:
         """Slant distances, the likelihood's integral up to each with the polar Jacobian, and the log of its unit."""
-        height = abs(self.heights[0])
+        height = np.sqrt(max(squared_rise.min(), 0.0))
         spans = [max(typical - bias, height) + sigma * np.linspace(-6, 6, 600) for _, sigma, bias in self.noise]
         slant = np.unique(np.maximum(np.concatenate(spans), height))
         log_density = np.logaddexp.reduce(self._log_noise(typical - slant))
@@ -159,8 +194,8 @@ class Range(Factor):
         return slant, cdf, float(log_density.max() + np.log(np.pi))
 
     def _ring_radii(self, values: Samples, count: int, rng: Generator) -> Array:
-        corrected, height = self.corrected(values), abs(self.heights[0])
+        corrected, squared_rise = self.corrected(values), self.squared_rise(values)
         typical = float(corrected.mean())
-        slant, cdf, _ = self._slant_masses(typical)
+        slant, cdf, _ = self._slant_masses(typical, squared_rise)
         drawn = np.interp(rng.uniform(0, cdf[-1], count), cdf, slant) + corrected - typical
-        return np.sqrt(np.abs(drawn**2 - height**2))
+        return np.sqrt(np.abs(drawn**2 - squared_rise))

@@ -34,5 +34,17 @@ class Scalar(Variable):
     dim = 1
 
 
+class Altitude(Scalar):
+    """The z of one pose. It comes and goes with its pose, where other scalars belong to the map."""
+
+    __slots__ = ()
+
+
+class SquaredHeight(Scalar):
+    """The square of a beacon's height above a level drive. Ranges are linear in it, and cannot tell its root's sign."""
+
+    __slots__ = ()
+
+
 Samples = Mapping[Variable, Array]
 """One (count, dim) array per variable. Row k of every array is one joint sample."""

@@ -13,13 +13,16 @@ from nfisam_ros.flows.training import Trainer
 from nfisam_ros.flows.triangular import TriangularFlow
 from nfisam_ros.flows.warps import MarginalWarp, PlaneWarp
 from nfisam_ros.graph.factors import Factor, require_kind
+from nfisam_ros.graph.mounting import Mounting
+from nfisam_ros.graph.odometry import Drift, Travel
 from nfisam_ros.graph.ranges import NullHypothesis
 from nfisam_ros.graph.tree import Clique, walk
-from nfisam_ros.graph.variables import Array, Beacon, Pose, Variable
+from nfisam_ros.graph.variables import Altitude, Array, Beacon, Pose, Variable
 from nfisam_ros.inference import MAX_BEACONS
 from nfisam_ros.inference.elimination.lag import within_lag
 from nfisam_ros.inference.elimination.linear_clique import root_as_gaussian
 from nfisam_ros.inference.elimination.trained_clique import trained_clique
+from nfisam_ros.inference.gaussian.least_squares import NotGaussian
 from nfisam_ros.inference.kernels.threads import single_threaded
 from nfisam_ros.inference.posterior import Posterior
 from nfisam_ros.inference.smc.resampling import resample
@@ -30,10 +33,12 @@ from nfisam_ros.inference.state.particles import Particles
 from nfisam_ros.inference.state.root import Root
 from nfisam_ros.inference.state.serialization import decode, encode
 from nfisam_ros.inference.update.default_update import DefaultUpdate
+from nfisam_ros.inference.update.gaussian_update import GaussianUpdate
 from nfisam_ros.inference.update.handover import as_particles
 from nfisam_ros.inference.update.paper_update import PaperUpdate
 from nfisam_ros.inference.update.recovery import Misfits
 from nfisam_ros.inference.update.report import UpdateReport
+from nfisam_ros.inference.update.revision import replacements
 from nfisam_ros.loading import working_time
 from nfisam_ros.settings import Settings
 
@@ -57,6 +62,7 @@ class SolverState:
 _SAVED_CLASSES: list[type] = [
     *(SolverState, Root, Misfits, Particles, Clique, Conditional, Chart),
     *(TriangularFlow, PlaneWarp, MarginalWarp, NullHypothesis, Ring, BeaconMixture),
+    *(Mounting, Drift, Travel),
 ]
 
 
@@ -94,10 +100,31 @@ class Solver:
         self.posterior = replace(self._snapshot(), events=tuple(update.events), seconds=seconds, report=report)
         return self.posterior
 
+    @single_threaded
+    def revise(self, factors: Iterable[Factor]) -> bool:
+        """Give earlier factors another noise: each of these takes the place of the one with the same reading.
+
+        It takes as long as least squares on the whole graph. If that does not do, as while the root is particles, it
+        returns False and the solver is as it was.
+        """
+        state = self._state
+        if not state.root.is_gaussian:
+            return False
+        update = GaussianUpdate(state.root.copy(), replace(state.misfits), self.settings.solver)
+        try:
+            with np.errstate(all="ignore"):
+                update.revise(replacements(state.root, factors))
+        except NotGaussian:
+            return False
+        self._state = replace(state, root=update.root, misfits=update.misfits)
+        self.posterior = self._snapshot()
+        return True
+
     @property
     def waiting(self) -> tuple[Factor, ...]:
         """The factors that nothing connects to a prior yet."""
-        return tuple(self._state.waiting)
+        known = self._state.root.serials.keys()
+        return tuple(factor for factor in self._state.waiting if not known >= set(factor.variables))
 
     def use_cpu(self) -> None:
         self.device = "cpu"
@@ -152,7 +179,8 @@ class Solver:
             if not isinstance(factor, Hashable):
                 raise InputError(f"{type(factor).__name__} must be hashable: declare it with @dataclass(eq=False)")
             for variable in factor.variables:
-                require_kind(variable, kinds.get(variable, Pose if variable in state.root.serials else Variable))
+                of_path = Altitude if isinstance(variable, Altitude) else Pose
+                require_kind(variable, kinds.get(variable, of_path if variable in state.root.serials else Variable))
                 kinds[variable] = type(variable)
         if (beacons := sum(kind is Beacon for kind in kinds.values())) > MAX_BEACONS:
             raise InputError(f"{beacons} beacons are more than the {MAX_BEACONS} that the solver takes")

@@ -6,7 +6,7 @@ from itertools import islice
 import numpy as np
 
 from nfisam_ros.graph.tree import Clique, descend
-from nfisam_ros.graph.variables import Array, Pose, Samples, Scalar, Variable
+from nfisam_ros.graph.variables import Altitude, Array, Pose, Samples, Scalar, Variable
 from nfisam_ros.inference.posterior import Posterior
 from nfisam_ros.inference.state.leaves import is_beacon_leaf
 from nfisam_ros.inference.state.particles import direction
@@ -17,6 +17,7 @@ class Trajectory:
 
     def __init__(self) -> None:
         self.poses: dict[Pose, Array] = {}
+        self.altitudes: dict[Altitude, float] = {}
         self._sweep: Iterator[Samples] = iter(())
 
     def refresh(self, posterior: Posterior, rows: Array | None = None, budget: int | None = 40) -> None:
@@ -38,6 +39,15 @@ class Trajectory:
             continued += islice(self._sweep, None if budget is None else budget - len(continued))
         for values in [*continued, *descend(children, centre, 1, None, is_new), centre]:
             self.poses |= {pose: value[0] for pose, value in values.items() if isinstance(pose, Pose)}
+            self.altitudes |= {name: float(value[0, 0]) for name, value in values.items() if isinstance(name, Altitude)}
+
+
+def point_estimate(posterior: Posterior) -> dict[Variable, Array]:
+    """One joint value of all variables, each of shape (1, dim), which lies in one mode."""
+    point = posterior.root.particles.pick(np.zeros(1, int)).export()
+    for frontals in descend(posterior.root.children, dict(point), 1, None):
+        point |= frontals
+    return point
 
 
 def _centre(posterior: Posterior, rows: Array | slice) -> dict[Variable, Array]:

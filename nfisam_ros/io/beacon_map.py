@@ -25,11 +25,12 @@ def known_beacons(settings: BeaconSettings) -> dict[str, KnownBeacon]:
     for index, beacon_id in enumerate(settings.ids):
         filed = beacons.get(beacon_id, KnownBeacon())
         height = settings.z[index] if len(settings.z) > 1 else filed.height
+        offset = settings.offsets[index] if len(settings.offsets) > 1 else filed.offset
         if index < len(settings.x):
             sigma = sigmas[index] if len(sigmas) > 1 else common_sigma
-            beacons[beacon_id] = KnownBeacon((settings.x[index], settings.y[index]), sigma, height)
+            beacons[beacon_id] = KnownBeacon((settings.x[index], settings.y[index]), sigma, height, offset)
         else:
-            beacons[beacon_id] = KnownBeacon(filed.position, filed.sigma, height)
+            beacons[beacon_id] = KnownBeacon(filed.position, filed.sigma, height, offset)
     if len(beacons) > MAX_BEACONS:
         raise InputError(f"beacons.ids and beacons.file list {len(beacons)} beacons; the limit is {MAX_BEACONS}")
     return beacons

@@ -1,7 +1,7 @@
 """Checkpoints: a NumPy archive with a version and checksums, no pickle, and written all or nothing."""
 
 import zipfile
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from hashlib import sha256
 from pathlib import Path
 
@@ -12,15 +12,19 @@ from nfisam_ros.frontend.backlog import Backlog, Keyframe, PlacedRange, PoseHint
 from nfisam_ros.frontend.chain import Chain
 from nfisam_ros.frontend.continuity import Continuity, Rates
 from nfisam_ros.frontend.measurements import OdometryReading
+from nfisam_ros.frontend.noise import Noise, Outliers
 from nfisam_ros.frontend.odometer import Odometer
 from nfisam_ros.frontend.report import Counts
 from nfisam_ros.frontend.track import Track, Waypoint
-from nfisam_ros.graph.variables import Array, Pose
+from nfisam_ros.graph.mounting import Mounting
+from nfisam_ros.graph.ranges import NullHypothesis
+from nfisam_ros.graph.variables import Altitude, Array, Pose
 from nfisam_ros.inference.solver import Solver
 from nfisam_ros.inference.state.migrations import VERSION
 from nfisam_ros.inference.state.serialization import decode, encode, require_readable
 from nfisam_ros.io.atomic import replacing
 from nfisam_ros.io.text import file_errors
+from nfisam_ros.learning.record import Record
 from nfisam_ros.settings import Settings
 
 _VERSION_KEY = "nfisam_checkpoint_version"
@@ -37,12 +41,18 @@ class Progress:
     chain: Chain
     stamps: dict[Pose, float]
     poses: dict[Pose, Array]
+    noise: Noise = field(default_factory=Noise)
+    record: Record | None = None
+    """None in a checkpoint from before the sensors were learned."""
+    tilts: dict[Pose, tuple[float, float]] = field(default_factory=dict)
+    altitudes: dict[Altitude, float] = field(default_factory=dict)
 
 
 # Checkpoints hold these classes' names and fields. `inference/state/migrations.py` says how to change them.
 _SAVED_CLASSES: list[type] = [
     *(Progress, Odometer, Continuity, Rates, OdometryReading, Track, Waypoint),
     *(Backlog, Keyframe, PoseHint, PlacedRange, Counts, Chain),
+    *(Noise, Outliers, NullHypothesis, Record, Mounting),
 ]
 
 

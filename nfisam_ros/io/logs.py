@@ -97,9 +97,9 @@ def _read_stamped(path: Path, columns: list[str], optional: dict[str, object] | 
 
 
 def _read_odometry(path: Path) -> list[OdometryReading]:
-    table = _read_stamped(path, ["x", "y", "yaw"])
+    table = _read_stamped(path, ["x", "y", "yaw"], {"z": 0.0})
     poses = np.column_stack([table["x"], table["y"], table["yaw"]])
-    readings = [OdometryReading(stamp, pose) for stamp, pose in zip(table["time"], poses, strict=True)]
+    readings = [OdometryReading(t, pose, height=z) for t, pose, z in zip(table["time"], poses, table["z"], strict=True)]
     if (passes := _passes(readings))[-1] >= _MAX_PASSES:
         raise table.error(passes.index(1), f"time goes back here, and {passes[-1]} times in all; sort the rows by time")
     return readings

@@ -18,7 +18,7 @@ from nfisam_ros.settings.frontend import (
 )
 from nfisam_ros.settings.input import InputSettings
 from nfisam_ros.settings.node import NodeSettings
-from nfisam_ros.settings.schema import Description, coerce, setting
+from nfisam_ros.settings.schema import Description, Learned, coerce, is_learned, setting
 from nfisam_ros.settings.solver import FlowSettings, SolverSettings
 
 
@@ -59,8 +59,21 @@ class Settings:
 
     def values(self) -> dict[str, Any]:
         """By dotted name, in the types that ROS parameters and JSON hold."""
-        values: dict[str, Any] = {name: reduce(getattr, name.split("."), self) for name in _DESCRIPTIONS}
-        return {name: list(value) if isinstance(value, tuple) else value for name, value in values.items()}
+        plain: dict[type, type] = {tuple: list, Learned: float}
+        return {name: plain.get(type(value), lambda same: same)(value) for name, value in self.held().items()}
+
+    def held(self) -> dict[str, Any]:
+        """By dotted name, as they are held. Given to `with_values`, what is to be learned stays so."""
+        return {name: reduce(getattr, name.split("."), self) for name in _DESCRIPTIONS}
+
+    @property
+    def learned(self) -> list[str]:
+        """The names of the settings that are left to be learned."""
+        return [name for name, value in self.held().items() if is_learned(value)]
+
+    def starting_from(self, values: Mapping[str, float]) -> "Settings":
+        """A copy whose learning begins at these values. Settings that are set stay as they are."""
+        return self.with_values({name: Learned(values[name]) for name in self.learned if name in values})
 
     @staticmethod
     def describe() -> dict[str, Description]:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from nfisam_ros.errors import InputError
-from nfisam_ros.settings.schema import setting
+from nfisam_ros.settings.schema import Learned, setting
 
 FARTHEST = 1e8
 """No coordinate on Earth, in metres, is larger."""
@@ -12,14 +12,22 @@ FARTHEST = 1e8
 @dataclass(frozen=True)
 class RangeSettings:
     sigma: float = setting(
-        0.5, "Standard deviation in metres, where the message gives none.", minimum=1e-4, maximum=1e3, live=True
+        Learned(0.5),
+        "Standard deviation in metres, where the message gives none.",
+        minimum=1e-4,
+        maximum=1e3,
+        live=True,
     )
     scale: float = setting(1.0, "Distance = scale * reading + offset.", minimum=1e-9, maximum=1e9)
-    offset: float = setting(0.0, "Metres added to every scaled reading.", minimum=-1e4, maximum=1e4)
+    offset: float = setting(Learned(0.0), "Metres added to every scaled reading.", minimum=-1e4, maximum=1e4)
     estimate_scale: bool = setting(False, "Infer the scale along with the map, starting from range.scale +- 10 %.")
     estimate_offset: bool = setting(False, "Infer the offset along with the map, starting from range.offset +- 0.5 m.")
     outlier_probability: float = setting(
-        0.1, "Share of readings that are blocked, reflected or wild. 0 trusts all.", minimum=0.0, maximum=0.9, live=True
+        Learned(0.1),
+        "Share of readings that are blocked, reflected or wild. 0 trusts all.",
+        minimum=0.0,
+        maximum=0.9,
+        live=True,
     )
     maximum: float = setting(20_000.0, "Longer distances, in metres, are dropped.", minimum=0.1, maximum=1e7, live=True)
     spacing: float = setting(
@@ -36,18 +44,39 @@ class RangeSettings:
         maximum=1e10,
         live=True,
     )
+    correlation: float = setting(
+        Learned(1.0),
+        "Share of the variance that a beacon's readings within one spacing have in common. The rest averages out.",
+        minimum=0.0,
+        maximum=1.0,
+        live=True,
+    )
 
 
 @dataclass(frozen=True)
 class OdometrySettings:
     translation_noise: float = setting(
-        0.05, "Metres per square root of a metre travelled.", minimum=0.0, maximum=10.0, live=True
+        Learned(0.05), "Metres per square root of a metre travelled.", minimum=0.0, maximum=10.0, live=True
     )
     rotation_noise: float = setting(
-        0.03, "Radians per square root of (metres travelled + radians turned).", minimum=0.0, maximum=3.0, live=True
+        Learned(0.03),
+        "Radians per square root of (metres travelled + radians turned).",
+        minimum=0.0,
+        maximum=3.0,
+        live=True,
     )
     use_twist_covariance: bool = setting(
         False, "Take the noise from the messages' twist covariance, wherever it is usable.", live=True
+    )
+    height_noise: float = setting(
+        Learned(0.05), "Metres of height per square root of a metre travelled.", minimum=0.0, maximum=10.0, live=True
+    )
+    scale: float = setting(Learned(1.0), "Distance travelled = scale * distance read.", minimum=1e-9, maximum=1e9)
+    turn_per_metre: float = setting(
+        Learned(0.0), "Radians that odometry wrongly turns left in a metre forwards.", minimum=-10.0, maximum=10.0
+    )
+    turn_per_second: float = setting(
+        Learned(0.0), "Radians that odometry wrongly turns left in a second.", minimum=-10.0, maximum=10.0
     )
 
 
@@ -79,7 +108,7 @@ class BeaconSettings:
     y: tuple[float, ...] = setting((), "Surveyed y in metres, for the first ids.", minimum=-FARTHEST, maximum=FARTHEST)
     z: tuple[float, ...] = setting(
         (),
-        "Heights in metres: one for all, or one an id. Without, beacons are level with the tag.",
+        "Heights in metres: one for all, or one an id. Without, they are learned.",
         minimum=-2e4,
         maximum=2e4,
     )
@@ -87,9 +116,15 @@ class BeaconSettings:
         (0.05,), "The survey's standard deviation in metres: one for all, or one an x.", minimum=0.0, maximum=1e4
     )
     file: str = setting(
-        "", "A CSV file of more beacons, such as an exported map: beacon, x, y and perhaps z and sigma."
+        "", "A CSV file of more beacons, such as an exported map: beacon, x, y and perhaps z, sigma and offset."
     )
     map_unlisted: bool = setting(True, "Map beacons whose ids are not listed. If false, their ranges are dropped.")
+    offsets: tuple[float, ...] = setting(
+        (),
+        "Metres added to each beacon's ranges: one for all, or one an id. Without, they are learned.",
+        minimum=-1e4,
+        maximum=1e4,
+    )
 
     def __post_init__(self) -> None:
         if len(self.x) != len(self.y) or len(self.x) > len(self.ids):
@@ -97,6 +132,8 @@ class BeaconSettings:
             raise InputError(f"beacons.x and beacons.y need a number for each surveyed id, but have {counts}")
         if len(self.z) not in (0, 1, len(self.ids)):
             raise InputError(f"beacons.z needs one height, or one for each of the {len(self.ids)} ids")
+        if len(self.offsets) not in (0, 1, len(self.ids)):
+            raise InputError(f"beacons.offsets needs one number, or one for each of the {len(self.ids)} ids")
         if len(self.sigma) not in (0, 1, len(self.x)):
             raise InputError(f"beacons.sigma needs one number, or one for each of the {len(self.x)} surveyed beacons")
         if "" in self.ids or len(set(self.ids)) < len(self.ids):

@@ -23,17 +23,30 @@ class Description:
     choices: Sequence[str] = ()
     live: bool = False
     """Whether a running node takes a new value."""
+    start: float | None = None
+    """Where learning begins, for a setting that is learned unless it is set."""
     kind: Any = None
     """The field's type, as `describe` fills it in: bool, int, float, str or a tuple of one of them."""
 
 
+class Learned(float):
+    """A value that nobody has set. It is only where learning begins."""
+
+
+def is_learned(value: float) -> bool:
+    return isinstance(value, Learned)
+
+
 def setting(default: Any, text: str, **limits: Any) -> Any:
     """A dataclass field with a `Description`. The text gives the unit."""
-    return field(default=default, metadata={"description": Description(text, **limits)})
+    start = float(default) if is_learned(default) else None
+    return field(default=default, metadata={"description": Description(text, start=start, **limits)})
 
 
 def coerce(name: str, value: Any, description: Description) -> Any:
     """The value in the setting's own type, however a person or a YAML parser spelled it."""
+    if description.start is not None and (is_learned(value) or str(value).strip().lower() == "auto"):
+        return Learned(_coerce_item(name, value, float, description) if is_learned(value) else description.start)
     if item_kinds := get_args(description.kind):
         return tuple(_coerce_item(name, item, item_kinds[0], description) for item in _as_list(name, value))
     return _coerce_item(name, value, description.kind, description)

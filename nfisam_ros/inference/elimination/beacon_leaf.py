@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nfisam_ros.graph import se2
+from nfisam_ros.graph.factors import Prior
 from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.tree import Clique
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Variable
@@ -14,7 +15,8 @@ from nfisam_ros.inference.gaussian.components import Components
 from nfisam_ros.inference.gaussian.least_squares import Laplace, cholesky, inverse_of_lower
 from nfisam_ros.inference.gaussian.linearisation import points
 from nfisam_ros.inference.gaussian.noise import RangeNoise
-from nfisam_ros.inference.gaussian.ring_search import Sightings
+from nfisam_ros.inference.gaussian.settling import judge
+from nfisam_ros.inference.gaussian.sightings import Sightings
 from nfisam_ros.inference.kernels.rows import FIRST_ROW, ORIGIN_ROW
 from nfisam_ros.inference.state.chart import FRAME, Chart
 from nfisam_ros.inference.state.leaves import BeaconMixture, Ring
@@ -29,23 +31,15 @@ _MOST_KNOTS = 10
 _POSES_A_KNOT = 4
 _EQUAL_NATS = 7.0
 """In the message, components this close to the heaviest count as much as it does."""
-_STRAY_WEIGHT = 1e-3
-"""A resolved beacon has less than this outside its one mode, as if no particle in a thousand were there."""
 _OTHER_PATH_WEIGHT = 0.01
 """A lighter mode of the path only widens the message, which keeps it within the next beacon's search."""
-_LEAST_RANGES = 6
-"""With fewer, all of them together could be outliers."""
-_PLENTY_OF_RANGES = 30
-"""With this many, waiting will hardly narrow the beacon further."""
-_FLAT_ARC = 0.1
-"""How far, in range sigmas, a mode's arc may bend within its own width for its ranges to count as linear."""
 
 
 @dataclass(frozen=True, eq=False)
 class LeafFit:
     clique: Clique
-    settled_at: Array | None
-    """The beacon's place in the world, if it has settled and needs no leaf."""
+    settled_at: Mapping[Variable, Array]
+    """The beacon's place in the world and its scalars, if it has settled and needs no leaf."""
     misfits: Mapping[Range, float]
     """Of each witness, in sigmas, at the place that suits it best."""
 
@@ -60,25 +54,30 @@ def witnesses(ranges: Sequence[Range], serials: Mapping[Variable, int]) -> list[
     return [factor for factor in ranges if factor in chosen]
 
 
-def fit_leaf(root: Root, cavity: Laplace, beacon: Beacon, ranges: Sequence[Range]) -> LeafFit:
-    """`cavity` is the root without the beacon's message. The witnesses' poses must be in the root."""
-    used = witnesses(ranges, root.serials)
+def fit_leaf(root: Root, cavity: Laplace, beacon: Beacon, ranges: Sequence[Range], priors: Sequence[Prior]) -> LeafFit:
+    """`cavity` is the root without the beacon's message. The witnesses' poses must be in the root.
+
+    The `priors` are those of the beacon's mounting, whose variables leave with it.
+    """
+    used, own = witnesses(ranges, root.serials), ranges[0].mounting().variables
     chart, local = _knot_chart(root, used)
-    if len(ranges) == 1:
+    if len(ranges) == 1 and not own:
         silent = GaussianMessage(chart, local, np.zeros(len(local)), np.zeros((len(local), len(local))))
-        return LeafFit(Clique((beacon,), chart.variables, tuple(ranges), (), (Ring(ranges[0]),), silent), None, {})
-    path, shift, whitening = _cavity_in_frame(root, cavity, chart, used)
+        return LeafFit(Clique((beacon,), chart.variables, tuple(ranges), (), (Ring(ranges[0]),), silent), {}, {})
+    path, shift, whitening = _cavity_in_frame(root, cavity, chart, used, priors)
     components, centre = fit_components(path), local + shift
     slope, precision = _shared_information(components)
     message = GaussianMessage(chart, centre, slope @ whitening, whitening.T @ precision @ whitening)
-    mixture = _mixture(beacon, chart, centre, whitening, components)
-    clique = Clique((beacon,), chart.variables, tuple(ranges), (), (mixture,), message)
-    place = None
-    if _has_settled(components, path.sightings):
-        best = components.position[0]
-        place = se2.to_world(root.particles[chart.base[0]][0], np.array([best.real, best.imag]))
+    is_resolved, best = judge(components, path.sightings)
+    mixture = _mixture(beacon, path.sightings, chart, centre, whitening, components, is_resolved)
+    clique = Clique((beacon, *own), chart.variables, (*priors, *ranges), (), (mixture,), message)
+    values: dict[Variable, Array] = {}
+    if best is not None:
+        place = components.position[best]
+        values[beacon] = se2.to_world(root.particles[chart.base[0]], np.array([place.real, place.imag]))
+        values |= dict(zip(own, components.mean[best, 2:, None, None], strict=False))
     misfits = np.abs(components.residual).min(0) / np.sqrt(path.sightings.noise.variance[0])
-    return LeafFit(clique, place, dict(zip(used, misfits.tolist(), strict=True)))
+    return LeafFit(clique, values, dict(zip(used, misfits.tolist(), strict=True)))
 
 
 def _roundness(serial: int) -> int:
@@ -87,18 +86,21 @@ def _roundness(serial: int) -> int:
 
 
 def _knot_chart(root: Root, ranges: Sequence[Range]) -> tuple[Chart, Array]:
-    """The knots and the ranges' calibration in the frame of the middle knot, and their estimate there."""
+    """The knots, their altitudes and the ranges' calibration in the middle knot's frame, and their estimate there."""
     poses = root.in_order({factor.observer for factor in ranges})
     inner = sorted(poses[1:-1], key=lambda pose: -_roundness(root.serials[pose]))
     knots = root.in_order({poses[0], poses[-1], *inner[: min(len(poses) // _POSES_A_KNOT, _MOST_KNOTS - 2)]})
+    latents = {latent for f in ranges for latent in (f.scale, f.offset, f.observer in knots and f.altitude) if latent}
     frame = knots.pop(len(knots) // 2)
-    others = [*knots, *root.in_order({latent for factor in ranges for latent in factor.variables[2:]})]
+    others = [*knots, *root.in_order(latents)]
     estimate = root.particles.only([frame, *others])
     chart = Chart.around(estimate, (frame,), dict.fromkeys(others, FRAME), root.pivot)
     return chart, chart.to_local(estimate.array)[FIRST_ROW:, 0]
 
 
-def _cavity_in_frame(root: Root, cavity: Laplace, chart: Chart, ranges: Sequence[Range]) -> tuple[Cavity, Array, Array]:
+def _cavity_in_frame(
+    root: Root, cavity: Laplace, chart: Chart, ranges: Sequence[Range], priors: Sequence[Prior]
+) -> tuple[Cavity, Array, Array]:
     """Also returns the cavity's mean less the estimate, in the chart, and the matrix that whitens the chart."""
     rows, estimate = root.particles.rows, root.particles.array[:, 0]
     # Every quantity below is linear in the root. Its last column is its shift, and the others are its loadings.
@@ -119,23 +121,30 @@ def _cavity_in_frame(root: Root, cavity: Laplace, chart: Chart, ranges: Sequence
     by_knots = plane @ basis.T
     between = (plane @ plane.T - by_knots @ by_knots.T).reshape(2, len(ranges), 2, len(ranges))
 
-    scale, offset = np.array([[rows[v] if v else ORIGIN_ROW for v in (f.scale, f.offset)] for f in ranges]).T
+    latents = [(factor.scale, factor.offset, factor.altitude) for factor in ranges]
+    scale, offset, altitude = np.array(
+        [[rows[latent] if latent else ORIGIN_ROW for latent in each] for each in latents]
+    ).T
     distance, mean = np.array([factor.distance for factor in ranges]), estimate + cavity.step
     reading_by_knots = (distance[:, None] * cavity.loadings[scale] + cavity.loadings[offset]) @ basis.T
     sightings = Sightings(
         sensor=back * apart + sensors[:, -1],
         reading=np.where(scale == ORIGIN_ROW, 1.0, mean[scale]) * distance + mean[offset],
-        height=np.array([factor.heights[0] for factor in ranges]),
+        base=np.array([factor.heights[0] for factor in ranges]) - mean[altitude],
         noise=RangeNoise.of(ranges),
         doubt=np.square(plane).sum(1).reshape(2, -1).mean(0) + np.square(reading_by_knots).sum(1),
+        mounting=ranges[0].mounting(),
+        priors={prior.variable: prior for prior in priors},
     )
-    path = Cavity(sightings, by_knots[: len(ranges)] + 1j * by_knots[len(ranges) :], reading_by_knots, between)
+    sensor_by_knots = by_knots[: len(ranges)] + 1j * by_knots[len(ranges) :]
+    path = Cavity(sightings, sensor_by_knots, reading_by_knots, -cavity.loadings[altitude] @ basis.T, between)
     return path, np.append(np.zeros(Pose.dim), knots[:, -1]), np.hstack([np.zeros((len(knots), Pose.dim)), whitening])
 
 
 def _knot_moments(components: Components, weights: Array) -> tuple[Array, Array]:
     """The mean and covariance of the whitened knots, with the components so weighted."""
-    means, covariances = components.mean[:, 2:], components.covariance[:, 2:, 2:]
+    knots = components.knots
+    means, covariances = components.mean[:, knots], components.covariance[:, knots, knots]
     mean = weights @ means
     return mean, np.tensordot(weights, covariances, 1) + (means - mean).T * weights @ (means - mean)
 
@@ -158,35 +167,40 @@ def _shared_information(components: Components) -> tuple[Array, Array]:
 def _coupling(components: Components) -> float:
     if components.weights @ ~components.shares_path > _OTHER_PATH_WEIGHT:
         return np.inf
-    given_place = components.weights @ np.linalg.slogdet(components.covariance[:, 2:, 2:])[1]
+    given_place = (
+        components.weights @ np.linalg.slogdet(components.covariance[:, components.knots, components.knots])[1]
+    )
     return float(np.linalg.slogdet(_knot_moments(components, components.weights)[1])[1] - given_place) / 2
 
 
-def _mixture(beacon: Beacon, chart: Chart, centre: Array, whitening: Array, components: Components) -> BeaconMixture:
-    precision, knots = components.precision, components.mean[:, 2:, None]
-    covariance = np.linalg.inv(precision[:, :2, :2])
-    gains = -covariance @ precision[:, :2, 2:]
-    marginal = precision[:, 2:, 2:] + precision[:, 2:, :2] @ gains
-    slopes = marginal @ knots
+def _mixture(
+    beacon: Beacon,
+    sightings: Sightings,
+    chart: Chart,
+    centre: Array,
+    whitening: Array,
+    components: Components,
+    is_resolved: bool,
+) -> BeaconMixture:
+    precision, own, given = components.precision, components.beacon, components.knots
+    knots, covariance = components.mean[:, given, None], np.linalg.inv(precision[:, own, own])
+    gains = -covariance @ precision[:, own, given]
+    marginal = precision[:, given, given] + precision[:, given, own] @ gains
+    slopes, log_mass = marginal @ knots, components.log_mass - components.log_share
     return BeaconMixture(
         beacon,
         chart,
         centre,
         whitening,
         origins=np.column_stack([components.seeds.centre.real, components.seeds.centre.imag]),
-        means=components.mean[:, :2] - (gains @ knots)[..., 0],
+        means=components.mean[:, own] - (gains @ knots)[..., 0],
         gains=gains,
         scales=np.linalg.cholesky(covariance),
-        log_weights=components.log_mass + 0.5 * (np.linalg.slogdet(marginal)[1] - (slopes * knots).sum((1, 2))),
+        log_weights=log_mass + 0.5 * (np.linalg.slogdet(marginal)[1] - (slopes * knots).sum((1, 2))),
         weight_slopes=slopes[..., 0],
         weight_curvatures=marginal - np.eye(len(whitening)),
-        is_resolved=bool(not components.is_windowed[0] and components.weights[0] > 1 - _STRAY_WEIGHT),
+        is_resolved=is_resolved,
         coupling=_coupling(components),
+        scalars=sightings.mounting.variables,
+        floor=-sightings.wall if sightings.is_squared else None,
     )
-
-
-def _has_settled(components: Components, sightings: Sightings) -> bool:
-    if len(components.mean) > 1 or components.is_windowed[0] or len(sightings.reading) < _LEAST_RANGES:
-        return False
-    bend = components.mean[0, 1] * components.covariance[0, 0, 0] / 2
-    return len(sightings.reading) >= _PLENTY_OF_RANGES or bend < _FLAT_ARC * np.sqrt(sightings.noise.variance[0].min())

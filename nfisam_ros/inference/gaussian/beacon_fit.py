@@ -9,12 +9,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import log_ndtr
 
 from nfisam_ros.graph import se2
 from nfisam_ros.graph.variables import Array
 from nfisam_ros.inference.gaussian.components import NEGLIGIBLE_NATS, Components
 from nfisam_ros.inference.gaussian.passes import mirrored_passes
-from nfisam_ros.inference.gaussian.ring_search import EXPLAINED_SIGMAS, Seeds, Sightings, search
+from nfisam_ros.inference.gaussian.ring_search import EXPLAINED_SIGMAS, Seeds, search
+from nfisam_ros.inference.gaussian.sightings import Sightings, Tiers
 
 _MOST_ITERATIONS = 25
 _CONVERGED_NATS = 0.2
@@ -34,6 +36,7 @@ class Cavity:
     sensor_by_knots: Array
     """Shape (ranges, knots' dimensions), as x + iy."""
     reading_by_knots: Array
+    base_by_knots: Array
     between_knots: Array
     """The sensors' covariance given the knots, shape (2, ranges, 2, ranges)."""
 
@@ -51,14 +54,14 @@ class _Expansion(NamedTuple):
 
 def fit_components(cavity: Cavity) -> Components:
     """Heaviest first."""
-    seeds = search(cavity.sightings)
-    start = np.zeros((len(seeds.centre), 2 + cavity.sensor_by_knots.shape[1]))
-    start[:, 0], start[:, 1] = seeds.bearing, seeds.radius
+    seeds, tiers = search(cavity.sightings)
+    knots = np.zeros((len(seeds.centre), cavity.sensor_by_knots.shape[1]))
+    start = np.column_stack([seeds.bearing, seeds.radius, seeds.own, knots])
     # Before the path has been fitted, a range must not be taken for an outlier on the path's account.
-    components = _heavy(_fitted(cavity, seeds, start, cavity.sightings.doubt))
+    components = _heavy(_fitted(cavity, tiers, seeds, start, cavity.sightings.doubt))
     origins, start = mirrored_passes(cavity.sightings.sensor, cavity.sensor_by_knots, components)
     if len(origins):
-        images = _fitted(cavity, components.seeds.only(origins), start, 0.0)
+        images = _fitted(cavity, tiers, components.seeds.only(origins), start, 0.0)
         apart = images.mean - components.mean[origins]
         is_new = np.einsum("ki,kij,kj->k", apart, components.precision[origins], apart) > _SAME_MODE_SIGMAS**2
         components = _heavy(components + images.only(is_new))
@@ -66,15 +69,20 @@ def fit_components(cavity: Cavity) -> Components:
     return components if kept.all() or not kept.any() else components.only(kept)
 
 
-def _fitted(cavity: Cavity, seeds: Seeds, start: Array, doubt: Array | float) -> Components:
-    mean = _descend(cavity, seeds, start, doubt)
-    last = _expand(cavity, seeds, mean, shares_errors=True)
+def _fitted(cavity: Cavity, tiers: Tiers, seeds: Seeds, start: Array, doubt: Array | float) -> Components:
+    mean = _descend(cavity, tiers, seeds, start, doubt)
+    last = _expand(cavity, tiers, seeds, mean, shares_errors=True)
     # A component that has not converged is judged by where it is, and not by what its step promises.
     share = np.sqrt(_TRUSTED_NATS / np.maximum(last.gain, _TRUSTED_NATS))
     log_mass = share * (2 - share) * last.gain - last.cost - 0.5 * np.linalg.slogdet(last.hessian)[1]
     # Windows that stand two standard deviations apart sum to one at this height.
-    log_mass = np.nan_to_num(log_mass + seeds.is_windowed * np.log(2 / np.sqrt(2 * np.pi)), nan=-np.inf)
-    return Components(seeds, mean + share[:, None] * last.step, last.hessian, log_mass, last.residual)
+    log_mass += seeds.is_windowed * np.log(2 / np.sqrt(2 * np.pi))
+    mean, log_share = mean + share[:, None] * last.step, np.zeros(len(mean))
+    if cavity.sightings.is_squared:
+        wall = cavity.sightings.wall
+        log_share = log_ndtr((mean[:, 2] + wall) / np.sqrt(np.linalg.inv(last.hessian)[:, 2, 2] + wall**2))
+    log_mass = np.nan_to_num(log_mass + log_share, nan=-np.inf)
+    return Components(seeds, mean, last.hessian, log_mass, log_share, last.residual)
 
 
 def _heavy(components: Components) -> Components:
@@ -82,14 +90,14 @@ def _heavy(components: Components) -> Components:
     return components.only(order[components.log_mass[order] >= components.log_mass[order[0]] - NEGLIGIBLE_NATS])
 
 
-def _descend(cavity: Cavity, seeds: Seeds, mean: Array, doubt: Array | float) -> Array:
+def _descend(cavity: Cavity, tiers: Tiers, seeds: Seeds, mean: Array, doubt: Array | float) -> Array:
     """Run Gauss-Newton from every seed at once. A step that raises a component's cost is halved."""
-    first = _expand(cavity, seeds, mean, doubt)
+    first = _expand(cavity, tiers, seeds, mean, doubt)
     step, gain, cost = first.step, first.gain, np.full(len(mean), np.inf)
     share, active = _trusted_share(seeds, mean, step), np.arange(len(mean))
     for _ in range(_MOST_ITERATIONS):
         own, trial = seeds.only(active), mean[active] + share[active, None] * step[active]
-        there = _expand(cavity, own, trial)
+        there = _expand(cavity, tiers, own, trial)
         better = there.cost < cost[active]
         share[active] = np.where(better, _trusted_share(own, trial, there.step), share[active] / 2)
         moved = active[better]
@@ -109,14 +117,17 @@ def _trusted_share(seeds: Seeds, mean: Array, step: Array) -> Array:
 
 
 def _expand(
-    cavity: Cavity, seeds: Seeds, mean: Array, doubt: Array | float = 0.0, shares_errors: bool = False
+    cavity: Cavity, tiers: Tiers, seeds: Seeds, mean: Array, doubt: Array | float = 0.0, shares_errors: bool = False
 ) -> _Expansion:
     """Nearby poses share their errors between knots. That is costly to heed, and hardly moves the means."""
-    sightings, knots, radius = cavity.sightings, mean[:, 2:], mean[:, 1]
+    sightings, first_knot = cavity.sightings, 2 + seeds.own.shape[1]
+    radius, own, knots = mean[:, 1], mean[:, 2:first_knot], mean[:, first_knot:]
     outward = np.exp(1j * mean[:, :1])
     apart = seeds.centre[:, None] + radius[:, None] * outward - sightings.sensor - knots @ cavity.sensor_by_knots.T
-    span = np.hypot(np.abs(apart), sightings.height) + 1e-9
-    residual, direction = sightings.reading + knots @ cavity.reading_by_knots.T - span, apart / span
+    residual, span, by_own, by_base = sightings.misses(
+        apart.real**2 + apart.imag**2, own, knots @ cavity.base_by_knots.T
+    )
+    residual, direction = residual + knots @ cavity.reading_by_knots.T, apart / span
     x, y, ((xx, xy), (yx, yy)) = direction.real, direction.imag, cavity.between_knots.transpose(0, 2, 1, 3)
     blur = x * x * xx.diagonal() + 2 * x * y * xy.diagonal() + y * y * yy.diagonal()
     log_likelihood, precision, error = sightings.noise.weigh(residual, blur + doubt)
@@ -125,8 +136,11 @@ def _expand(
     # The last column is the error, and the others are its slopes.
     table, polar = np.empty((*span.shape, mean.shape[1] + 1)), direction * outward.conjugate()
     table[..., 0], table[..., 1], table[..., -1] = -radius[:, None] * polar.imag, -polar.real, error
-    table[..., 2:-1] = x[..., None] * cavity.sensor_by_knots.real + y[..., None] * cavity.sensor_by_knots.imag
-    table[..., 2:-1] += cavity.reading_by_knots
+    table[..., 2:first_knot], by_knots = by_own, table[..., first_knot:-1]
+    by_knots[:] = x[..., None] * cavity.sensor_by_knots.real + y[..., None] * cavity.sensor_by_knots.imag
+    by_knots += cavity.reading_by_knots
+    if cavity.base_by_knots.any():
+        by_knots += by_base[..., None] * cavity.base_by_knots
     if shares_errors:
         shared = x[..., None] * (xx * x[:, None] + xy * y[:, None]) + y[..., None] * (yx * x[:, None] + yy * y[:, None])
         _diagonals(shared)[:] = variance
@@ -135,13 +149,17 @@ def _expand(
     else:
         gram = table.transpose(0, 2, 1) @ (table / variance[..., None])
 
-    # The priors are the window on the bearing, the polar Jacobian on the radius, and the cavity on the knots.
-    # A sharp mode has a faint window where it stands, which keeps it proper.
+    # The priors are the window on the bearing, the polar Jacobian on the radius, the tier on the scalars and the
+    # cavity on the knots. A sharp mode has a faint window where it stands, which keeps it proper.
     window = np.where(seeds.is_windowed, seeds.window, np.pi)
     off_centre = se2.wrap(mean[:, 0] - seeds.bearing) * seeds.is_windowed / window
-    cost += 0.5 * (off_centre**2 + (knots**2).sum(1)) - np.log(radius)
-    hessian, gradient = gram[:, :-1, :-1], gram[:, :-1, -1] + np.column_stack([off_centre / window, -1 / radius, knots])
-    _diagonals(hessian)[:] += np.column_stack([window**-2, radius**-2, np.ones_like(knots)])
+    spread = tiers.sigma[seeds.tier]
+    off_tier = (own - tiers.mean[seeds.tier]) / spread
+    cost += 0.5 * (off_centre**2 + (off_tier**2).sum(1) + (knots**2).sum(1)) - np.log(radius)
+    cost += np.log(spread).sum(1) - tiers.log_weight[seeds.tier]
+    hessian, gradient = gram[:, :-1, :-1], gram[:, :-1, -1]
+    gradient += np.column_stack([off_centre / window, -1 / radius, off_tier / spread, knots])
+    _diagonals(hessian)[:] += np.column_stack([window**-2, radius**-2, spread**-2, np.ones_like(knots)])
     step = -np.linalg.solve(hessian, gradient[..., None])[..., 0]
     return _Expansion(cost, hessian, step, -0.5 * (gradient * step).sum(1), residual)
 
@@ -153,19 +171,16 @@ def _diagonals(matrices: Array) -> Array:
 
 def _counted_once(components: Components, sightings: Sightings) -> Array:
     """Which components to keep, of those sorted by mass. Seeds that began apart can end in one place."""
-    position, seeds, is_windowed = components.position, components.seeds, components.is_windowed
+    seeds, is_windowed = components.seeds, components.is_windowed
     is_explained = components.residual**2 < EXPLAINED_SIGMAS**2 * sightings.noise.variance[0]
     # The windows of the ring that was scanned first already cover all of it.
     kept = ~(is_windowed & (is_explained & seeds.earlier_rings).any(1))
-    for sharp in np.flatnonzero(~is_windowed):
+    for sharp in np.flatnonzero(~is_windowed).tolist():
         if kept[sharp]:
-            arms = (position - seeds.centre[sharp]) * np.exp(-1j * components.mean[sharp, 0])
-            apart = components.mean - components.mean[sharp]
-            apart[:, 0], apart[:, 1] = np.angle(arms), np.abs(arms) - components.mean[sharp, 1]
-            covariance = components.covariance[sharp, :2, :2]
-            same = kept & ((apart[:, :2].T * np.linalg.solve(covariance, apart[:, :2].T)).sum(0) < _SAME_MODE_SIGMAS**2)
-            same &= (apart @ components.precision[sharp] * apart).sum(1) < 2 * NEGLIGIBLE_NATS
-            is_broad = covariance[0, 0] > seeds.window[sharp] ** 2 and (same & is_windowed).any()
+            same = kept & (seeds.tier == seeds.tier[sharp])
+            same &= components.squared_sigmas_from(sharp, components.beacon) < _SAME_MODE_SIGMAS**2
+            same &= components.squared_sigmas_from(sharp, components.knots) < 2 * NEGLIGIBLE_NATS
+            is_broad = components.covariance[sharp, 0, 0] > seeds.window[sharp] ** 2 and (same & is_windowed).any()
             kept &= is_windowed | ~same if is_broad else ~same
             kept[sharp] = not is_broad
     return np.asarray(kept)

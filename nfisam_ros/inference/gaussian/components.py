@@ -16,12 +16,14 @@ _SAME_PATH_SIGMAS = 12.0
 
 @dataclass(frozen=True, eq=False)
 class Components:
-    """Each is a Gaussian in the bearing and radius about its seed's centre, and then the whitened knots."""
+    """Each is a Gaussian in the bearing and radius about its seed, the beacon's scalars and the whitened knots."""
 
     seeds: Seeds
     mean: Array
     precision: Array
     log_mass: Array
+    log_share: Array
+    """How much of the Gaussian is left by the wall of a squared height. `log_mass` includes it."""
     residual: Array
     """Of each range at each mean, in metres."""
 
@@ -39,8 +41,24 @@ class Components:
     @cached_property
     def shares_path(self) -> Array:
         """Whether each has its knots about where the first has."""
-        apart = (self.mean[:, 2:] - self.mean[0, 2:]).T
-        return np.asarray((apart * np.linalg.solve(self.covariance[0, 2:, 2:], apart)).sum(0) < _SAME_PATH_SIGMAS**2)
+        return np.asarray(self.squared_sigmas_from(0, self.knots) < _SAME_PATH_SIGMAS**2)
+
+    def squared_sigmas_from(self, index: int, part: slice) -> Array:
+        """Each mean's Mahalanobis distance, squared, under the marginal of that component in those coordinates."""
+        arms = (self.position - self.seeds.centre[index]) * np.exp(-1j * self.mean[index, 0])
+        apart = self.mean - self.mean[index]
+        apart[:, 0], apart[:, 1] = np.angle(arms), np.abs(arms) - self.mean[index, 1]
+        apart = apart[:, part].T
+        return np.asarray((apart * np.linalg.solve(self.covariance[index, part, part], apart)).sum(0))
+
+    @property
+    def beacon(self) -> slice:
+        """The coordinates of the beacon, with its scalars."""
+        return slice(2 + self.seeds.own.shape[1])
+
+    @property
+    def knots(self) -> slice:
+        return slice(self.beacon.stop, None)
 
     @property
     def is_windowed(self) -> Array:
@@ -57,4 +75,4 @@ class Components:
 
     @property
     def _arrays(self) -> tuple[Array, ...]:
-        return self.mean, self.precision, self.log_mass, self.residual
+        return self.mean, self.precision, self.log_mass, self.log_share, self.residual

@@ -2,14 +2,17 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from nfisam_ros.graph import se2
 from nfisam_ros.graph.factors import Factor, Prior, RelativePose, RelativePosition, log_of_weights
-from nfisam_ros.graph.ranges import Range
-from nfisam_ros.graph.variables import Array, Beacon, Pose, Scalar, Variable
+from nfisam_ros.graph.mounting import HalfNormalPrior, squared_rise
+from nfisam_ros.graph.odometry import Climb, DriftingOdometry
+from nfisam_ros.graph.ranges import LEAST_SQUARED_SPAN, Range
+from nfisam_ros.graph.variables import Altitude, Array, Beacon, Pose, Scalar, SquaredHeight, Variable
 from nfisam_ros.inference.gaussian.noise import RangeNoise
 from nfisam_ros.inference.kernels.rows import FIRST_ROW, ORIGIN_ROW
 from nfisam_ros.inference.state.messages import GaussianMessage
@@ -47,7 +50,7 @@ class Quadratic:
 
 def can_linearise(factor: Factor) -> bool:
     # By exact type: a subclass may have a density of its own.
-    return type(factor) in (Range, RelativePose, RelativePosition, Prior, GaussianMessage)
+    return type(factor) is Prior or type(factor) in _TABLE_OF
 
 
 def points(estimate: Array, rows: Array) -> Array:
@@ -60,25 +63,48 @@ class _RelativePoses:
 
     def __init__(self, factors: Sequence[Any], rows: Rows) -> None:
         ends = [
-            (rows[f.first], rows[f.second]) if type(f) is RelativePose else (ORIGIN_ROW, rows[f.variable])
-            for f in factors
+            (ORIGIN_ROW, rows[f.variable]) if type(f) is Prior else (rows[f.first], rows[f.second]) for f in factors
         ]
         self.first, self.second = np.array(ends).T
-        x, y, self.turn = np.array([f.measured if type(f) is RelativePose else f.mean for f in factors]).T
+        x, y, self.turn = np.array([f.mean if type(f) is Prior else f.measured for f in factors]).T
         self.shift, self.whitening = (x + 1j * y) * np.exp(-1j * self.turn), np.array([f.whitening for f in factors])
         self.rows = (np.array(ends)[:, :, None] + np.arange(3)).reshape(-1, 6).repeat(3, 0)
 
     def __call__(self, estimate: Array) -> Residuals:
-        heading = estimate[self.first + 2] + self.turn
+        return _whitened(self.whitening, self._table(estimate, self.turn, self.shift), self.rows)
+
+    def _table(self, estimate: Array, turn: Array, shift: Array, *shift_slopes: Array) -> Array:
+        """`shift` is in the frame of the second pose. Each of its slopes gets a column, after those of the poses."""
+        heading = estimate[self.first + 2] + turn
         back, yaw = np.exp(-1j * heading), se2.wrap(estimate[self.second + 2] - heading)
         apart = points(estimate, self.second) - points(estimate, self.first)
-        error, logarithm = back * apart - self.shift, np.exp(-0.5j * yaw) / np.sinc(yaw / (2 * np.pi))
+        error, logarithm = back * apart - shift, np.exp(-0.5j * yaw) / np.sinc(yaw / (2 * np.pi))
         along, around = logarithm * back, (-yaw / 6 - 0.5j) * error
-        plane = np.array(
-            [-along, -1j * along, -1j * along * apart - around, along, 1j * along, around, logarithm * error]
-        ).T
-        table = np.zeros((len(yaw), 3, 7))
-        table[:, 0], table[:, 1], table[:, 2, 2], table[:, 2, 5], table[:, 2, 6] = plane.real, plane.imag, -1, 1, yaw
+        by_poses = -along, -1j * along, -1j * along * apart - around, along, 1j * along, around
+        plane = np.array([*by_poses, *(-logarithm * slope for slope in shift_slopes), logarithm * error]).T
+        table = np.zeros((len(yaw), 3, plane.shape[1]))
+        table[:, 0], table[:, 1], table[:, 2, 2], table[:, 2, 5], table[:, 2, -1] = plane.real, plane.imag, -1, 1, yaw
+        return table
+
+
+class _DriftingOdometry(_RelativePoses):
+    def __init__(self, factors: Sequence[Any], rows: Rows) -> None:
+        super().__init__(factors, rows)
+        self.drift = np.array([[rows.get(latent, ORIGIN_ROW) for latent in f.drift.latents] for f in factors])
+        self.rows = np.hstack([self.rows, self.drift.repeat(3, 0)])
+        metres, seconds, mean_seconds = np.array([[*vars(f.travel).values()] for f in factors]).T
+        self.false_turn, self.late_turn = np.array([metres, seconds]), np.array([metres / 2, seconds - mean_seconds])
+        """For each unit of the two rates: the whole false turn, and the part of it after the average metre."""
+
+    def __call__(self, estimate: Array) -> Residuals:
+        scale, rates = _scales(estimate, self.drift[:, 0]), estimate[self.drift[:, 1:].T]
+        turn, shift = (
+            self.turn - (rates * self.false_turn).sum(0),
+            self.shift * np.exp(1j * (rates * self.late_turn).sum(0)),
+        )
+        table = self._table(estimate, turn, scale * shift, shift, *(1j * scale * shift * self.late_turn))
+        # The measured turn enters as the first pose's heading does.
+        table[:, :, 7:9] -= table[:, :, 2:3] * self.false_turn.T[:, None]
         return _whitened(self.whitening, table, self.rows)
 
 
@@ -104,14 +130,18 @@ class _RelativePositions:
         return _whitened(self.whitening, np.stack([plane.real, plane.imag], 1), self.rows)
 
 
-class _ScalarPriors:
+class _ScalarDifferences:
+    """A scalar's prior is a measurement from the origin."""
+
     def __init__(self, factors: Sequence[Any], rows: Rows) -> None:
-        self.rows = np.array([[rows[f.variable]] for f in factors])
-        self.mean, self.whitening = np.array([f.mean for f in factors]), np.array([f.whitening for f in factors])
+        self.rows = np.array([[ORIGIN_ROW, *(rows[variable] for variable in f.variables)][-2:] for f in factors])
+        self.measured = np.array([f.measured if type(f) is Climb else f.mean for f in factors])[:, 0]
+        self.whitening = np.array([f.whitening for f in factors])
 
     def __call__(self, estimate: Array) -> Residuals:
-        error = estimate[self.rows] - self.mean
-        return _whitened(self.whitening, np.stack([np.ones_like(error), error], 2), self.rows)
+        error = estimate[self.rows[:, 1]] - estimate[self.rows[:, 0]] - self.measured
+        ones = np.ones_like(error)
+        return _whitened(self.whitening, np.array([-ones, ones, error]).T[:, None], self.rows)
 
 
 class RangeGeometry(NamedTuple):
@@ -124,52 +154,56 @@ class RangeGeometry(NamedTuple):
     """Of the target from the sensor, as x + iy. It is shorter than one if their heights differ."""
     arm: Array
     """From the observer to its sensor."""
+    by_altitude: Array
+    by_height: Array
+    """The residual's slopes in the observer's altitude and in the target's own height."""
 
 
 class Ranges:
     """Mixtures of targets and of noises are reweighted at each estimate, as in expectation maximisation."""
 
-    IS_GEOMETRIC = np.array([1, 1, 1, 1, 1, 0, 0])
-    """Of each column of `rows`: the observer's three and the target's two are, and the scale and offset are not."""
+    PLANAR_COLUMNS = 5
+    """`rows` begins with the observer's three and the target's two. Only the scalars that are in use follow."""
 
     def __init__(self, factors: Sequence[Any], rows: Rows) -> None:
         pairs = [factor for factor in factors for _ in factor.targets]
         counts = np.array([len(factor.targets) for factor in factors])
         self.starts, self.owner = np.cumsum(counts) - counts, np.arange(len(factors)).repeat(counts)
         """Each factor's first pair, and each pair's factor."""
-        ends = [
-            (
-                rows[f.observer],
-                _yaw_row(f.observer, rows),
-                rows[target],
-                rows.get(f.scale, ORIGIN_ROW),
-                rows.get(f.offset, ORIGIN_ROW),
-            )
-            for f in factors
-            for target in f.targets
+        ends = [(rows[f.observer], _yaw_row(f.observer, rows), rows[target]) for f in factors for target in f.targets]
+        self.observer, self.yaw, self.target = np.array(ends).T
+        mountings = [f.mounting(index) for f in factors for index in range(len(f.targets))]
+        latents = [
+            (f.scale, f.offset, own.offset, f.altitude, own.height) for f, own in zip(pairs, mountings, strict=True)
         ]
-        self.observer, self.yaw, self.target, self.scale, self.offset = np.array(ends).T
+        scalars = np.array([[rows[latent] if latent else ORIGIN_ROW for latent in each] for each in latents]).T
+        self.scale, self.offset, self.own_offset, self.altitude, self.own_height = scalars
+        self.is_squared = np.array([isinstance(own.height, SquaredHeight) for own in mountings])
+        self._in_use = [bool(each.any()) for each in scalars]
         self.distance, self.noise = np.array([f.distance for f in pairs]), RangeNoise.of(pairs)
         self.lever = np.array([f.sensor_offset for f in pairs]) @ [1, 1j]
         self.height = np.concatenate([f.heights for f in factors])
         self.log_prior = log_of_weights(np.concatenate([f.weights for f in factors]))
-        self.rows = np.array(
-            [self.observer, self.observer + 1, self.yaw, self.target, self.target + 1, self.scale, self.offset]
-        ).T
+        planar = self.observer, self.observer + 1, self.yaw, self.target, self.target + 1
+        self.rows = np.array([*planar, *scalars[self._in_use]]).T
 
     def geometry(self, estimate: Array) -> RangeGeometry:
         arm = self.lever * np.exp(1j * estimate[self.yaw])
         apart = points(estimate, self.target) - points(estimate, self.observer) - arm
-        span = np.hypot(np.abs(apart), self.height) + 1e-12
-        return RangeGeometry(
-            self._scales(estimate) * self.distance + estimate[self.offset] - span, span, apart / span, arm
-        )
+        square, by_base, by_height = self.height**2, self.height, self.height
+        if any(self._in_use[-2:]):
+            base = self.height - estimate[self.altitude]
+            square, by_base, by_height = squared_rise(base, estimate[self.own_height], self.is_squared)
+        span = np.sqrt(np.maximum(apart.real**2 + apart.imag**2 + square, LEAST_SQUARED_SPAN))
+        reading = _scales(estimate, self.scale) * self.distance + estimate[self.offset] + estimate[self.own_offset]
+        return RangeGeometry(reading - span, span, apart / span, arm, by_base / (2 * span), -by_height / (2 * span))
 
-    def slopes(self, direction: Array, arm: Array) -> Array:
-        """How a residual changes with `rows`, if its target lies in that direction."""
-        turn = (direction.conjugate() * 1j * arm).real
-        x, y = direction.real, direction.imag
-        return np.array([x, y, turn, -x, -y, self.distance, np.ones(len(x))]).T
+    def slopes(self, geometry: RangeGeometry) -> Array:
+        """How each residual changes with its `rows`."""
+        x, y, ones = geometry.direction.real, geometry.direction.imag, np.ones(len(self.distance))
+        turn = (geometry.direction.conjugate() * 1j * geometry.arm).real
+        scalars = self.distance, ones, ones, geometry.by_altitude, geometry.by_height
+        return np.array([x, y, turn, -x, -y, *compress(scalars, self._in_use)]).T
 
     def beliefs(self, log_likelihood: Array) -> tuple[Array, Array]:
         """Each pair's share of its factor's likelihood, and each factor's log-likelihood."""
@@ -179,21 +213,18 @@ class Ranges:
 
     def __call__(self, estimate: Array, doubt: Array | float = 0.0) -> Residuals:
         """`doubt` is the variance of each pair's prediction. It widens the choice among components, not their noise."""
-        residual, _, direction, arm = self.geometry(estimate)
-        log_likelihood, precision, error = self.noise.weigh(residual, doubt)
+        geometry = self.geometry(estimate)
+        log_likelihood, precision, error = self.noise.weigh(geometry.residual, doubt)
         belief, total = self.beliefs(log_likelihood)
         root = np.sqrt(belief / (1 / precision - doubt))
-        return Residuals(root * error, self.rows, root[:, None] * self.slopes(direction, arm), -float(total.sum()))
+        return Residuals(root * error, self.rows, root[:, None] * self.slopes(geometry), -float(total.sum()))
 
     def add_scale_jacobian(self, estimate: Array, quadratic: Quadratic) -> None:
         """The density is the reading's, so a change of scale has a Jacobian."""
         if self.scale.any():
-            scales = self._scales(estimate)[self.starts]
+            scales = _scales(estimate, self.scale[self.starts])
             quadratic.cost -= float(np.log(np.abs(scales)).sum())
             np.add.at(quadratic.gradient, self.scale[self.starts], -1 / scales)
-
-    def _scales(self, estimate: Array) -> Array:
-        return np.where(self.scale == ORIGIN_ROW, 1.0, estimate[self.scale])
 
 
 class Linearisation:
@@ -210,7 +241,7 @@ class Linearisation:
 
     def __call__(self, estimate: Array, doubt: Array | float = 0.0) -> Quadratic:
         parts = [table(estimate) for table in self.gaussians] + ([self.ranges(estimate, doubt)] if self.ranges else [])
-        quadratic = _normal_equations(parts, len(estimate))
+        quadratic = normal_equations(parts, len(estimate))
         if self.ranges:
             self.ranges.add_scale_jacobian(estimate, quadratic)
         for message, own in self._messages:
@@ -227,10 +258,15 @@ _TABLE_OF: dict[type, type] = {
     Pose: _RelativePoses,
     RelativePosition: _RelativePositions,
     Beacon: _RelativePositions,
-    Scalar: _ScalarPriors,
+    DriftingOdometry: _DriftingOdometry,
+    **dict.fromkeys([Scalar, Altitude, SquaredHeight, HalfNormalPrior, Climb], _ScalarDifferences),
     Range: Ranges,
     GaussianMessage: GaussianMessage,
 }
+
+
+def _scales(estimate: Array, rows: Array) -> Array:
+    return np.where(rows == ORIGIN_ROW, 1.0, estimate[rows])
 
 
 def _yaw_row(variable: Variable, rows: Rows) -> int:
@@ -243,7 +279,7 @@ def _whitened(whitening: Array, table: Array, rows: Array) -> Residuals:
     return Residuals(white[:, -1], rows, white[:, :-1], 0.5 * float(white[:, -1] @ white[:, -1]))
 
 
-def _normal_equations(parts: Sequence[Residuals], size: int) -> Quadratic:
+def normal_equations(parts: Sequence[Residuals], size: int) -> Quadratic:
     gradient, hessian = np.zeros(size), np.zeros(size * size)
     for values, rows, slopes, _ in parts:
         gradient += np.bincount(rows.ravel(), (slopes * values[:, None]).ravel(), size)

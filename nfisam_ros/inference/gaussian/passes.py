@@ -21,7 +21,7 @@ def mirrored_passes(sensor: Array, sensor_by_knots: Array, components: Component
 
     Return which component each start comes from, shape (starts,), and the starts, shaped like `components.mean`.
     """
-    knots, beacon = components.mean[:, 2:], components.position
+    knots, beacon = components.mean[:, components.knots], components.position
     sensors = sensor + knots @ sensor_by_knots.T
     spans = np.abs(sensors[0] - beacon[0])
     passes = _passes(spans, sensor_by_knots)
@@ -41,7 +41,9 @@ def mirrored_passes(sensor: Array, sensor_by_knots: Array, components: Component
         chosen = np.flatnonzero(components.log_mass - extra_nats > components.log_mass[0] - NEGLIGIBLE_NATS)
         arm = (beacon + step @ sensor_by_knots[anchor] - components.seeds.centre) * np.exp(-1j * components.mean[:, 0])
         origins.append(chosen)
-        starts.append(np.column_stack([components.mean[:, 0] + np.angle(arm), np.abs(arm), knots + step])[chosen])
+        start = components.mean.copy()
+        start[:, 0], start[:, 1], start[:, components.knots] = start[:, 0] + np.angle(arm), np.abs(arm), knots + step
+        starts.append(start[chosen])
     return np.concatenate(origins), np.concatenate(starts)
 
 

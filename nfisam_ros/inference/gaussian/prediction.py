@@ -13,8 +13,8 @@ from nfisam_ros.inference.state.root import Root
 _CONFLICT_SIGMAS = 7.0
 _CLOUD_SIGMAS = 3.0
 """How far a thousand particles would reach, so that both kinds of root call the same ranges unexplained."""
-_MOST_BEND = 0.5
-"""How far a ring may curve across the uncertainty of its ends, in sigmas of the range's noise."""
+_MOST_BEND = 1.5
+"""How far a ring may curve across the uncertainty of its ends, in range sigmas. A beacon may settle at one."""
 _SECOND_CUT_SIGMAS = 4.0
 """A ring can cut a thin uncertainty in two places. The second must lie at least this far out."""
 _RIVAL_BELIEF = 0.01
@@ -61,10 +61,16 @@ def predict(fresh: Linearisation, prior: Laplace, estimate: Array) -> Prediction
 
 
 def _predict_ranges(ranges: Ranges, prior: Laplace, estimate: Array) -> Prediction:
-    residual, span, direction, arm = ranges.geometry(estimate)
-    sideways = ranges.slopes(1j * np.exp(1j * np.angle(direction)), arm) * ranges.IS_GEOMETRIC
-    both = np.vstack([ranges.slopes(direction, arm), sideways])
-    along, across = prior.variances(np.vstack([ranges.rows] * 2), both).reshape(2, -1)
+    geometry = ranges.geometry(estimate)
+    residual, span = geometry.residual, geometry.span
+    sideways = ranges.slopes(geometry._replace(direction=1j * np.exp(1j * np.angle(geometry.direction))))
+    sideways[:, ranges.PLANAR_COLUMNS :] = 0.0
+    # A swing of the whole map moves the ends across each other in the world, but not as the observer sees them.
+    as_seen = sideways.copy()
+    as_seen[:, 2] += np.abs(geometry.direction) * span
+    slopes = np.vstack([ranges.slopes(geometry), sideways, as_seen])
+    along, *acrosses = prior.variances(np.vstack([ranges.rows] * 3), slopes).reshape(3, -1)
+    across = np.minimum(*acrosses)
     variance = ranges.noise.variance[0]
     belief = ranges.beliefs(ranges.noise.weigh(residual, along).log_likelihood)[0]
     is_likely = belief > _RIVAL_BELIEF

@@ -5,13 +5,12 @@ every dip of the cost, however high, since a path that bends a little can make a
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from nfisam_ros.graph.variables import Array
-from nfisam_ros.inference.gaussian.noise import RangeNoise
+from nfisam_ros.inference.gaussian.sightings import Sightings, Tiers
 
 _BEARINGS = 240
 _STEP = 2 * np.pi / _BEARINGS
@@ -30,18 +29,6 @@ _TILED_NATS = 12.0
 _MOST_WINDOWS = 40
 
 
-@dataclass(frozen=True, eq=False)
-class Sightings:
-    """The ranges to one beacon. Arrays have an entry for each."""
-
-    sensor: Array
-    reading: Array
-    height: Array
-    noise: RangeNoise
-    doubt: Array
-    """The variance of the sensor's position and of the reading's calibration."""
-
-
 class Seeds(NamedTuple):
     """Components in polar coordinates, each about a centre of its own.
 
@@ -58,6 +45,9 @@ class Seeds(NamedTuple):
     """False for a sharp mode, whose window only says how far the ranges are linear."""
     earlier_rings: Array
     """Shape (seeds, ranges): whether that range's ring was scanned before this seed's."""
+    tier: Array
+    own: Array
+    """Where the beacon's own scalars start, shape (seeds, scalars)."""
 
     def only(self, chosen: Array) -> "Seeds":
         return Seeds(*(part[chosen] for part in self))
@@ -67,54 +57,73 @@ class Seeds(NamedTuple):
         return Seeds(*map(np.concatenate, zip(*groups, strict=True)))
 
 
-def search(sightings: Sightings) -> Seeds:
+def search(sightings: Sightings) -> tuple[Seeds, Tiers]:
     variance = sightings.noise.variance[0]
-    radii = np.sqrt(np.maximum(sightings.reading**2 - sightings.height**2, variance))
+    radii = np.sqrt(
+        np.maximum(sightings.reading**2 - (0.0 if sightings.mounting.height else sightings.base**2), variance)
+    )
     is_clear = radii**2 > _CLEAR_RADIUS_SIGMAS * np.sqrt(variance) * np.abs(sightings.reading)
     # The smallest ring that is clear of its centre tells the bearings apart best.
     order = np.lexsort([np.where(is_clear, radii, -radii), ~is_clear])
-    unexplained, scanned, found = np.ones(len(radii), bool), list[int](), []
+    tiers, unexplained, scanned, found = sightings.tiers(order[0]), np.ones(len(radii), bool), list[int](), []
     while unexplained.any() and len(scanned) < _MOST_RINGS:
         ring = order[unexplained[order]][0]
-        seeds, misses = _scan(sightings, sightings.sensor[ring], radii[ring], scanned)
-        found.append(seeds)
+        scans = [_scan(sightings, tiers, tier, ring, scanned) for tier in range(len(tiers.mean))]
+        found += [scan.seeds for scan in scans]
         scanned.append(ring)
-        unexplained &= misses
+        unexplained &= min(scans, key=lambda scan: scan.cost).misses
         unexplained[ring] = False
-    return Seeds.joined(found)
+    return Seeds.joined(found), tiers
 
 
-def _scan(sightings: Sightings, centre: complex, radius: float, scanned: list[int]) -> tuple[Seeds, Array]:
-    """The seeds on one ring, and which ranges its best place leaves unexplained. Arrays are (bearings, ranges)."""
-    bearings = _STEP * np.arange(_BEARINGS)
-    outward, noise = np.exp(1j * bearings)[:, None], sightings.noise
-    apart = radius + (centre - sightings.sensor) * outward.conjugate()
-    span = np.sqrt(apart.real**2 + apart.imag**2 + (sightings.height**2 + noise.variance[0] / 100))
-    by_radius, by_bearing = apart.real / span, radius * apart.imag / span
+class _Scan(NamedTuple):
+    seeds: Seeds
+    cost: float
+    misses: Array
+    """The cost of the best place, and which ranges it leaves unexplained."""
+
+
+def _scan(sightings: Sightings, tiers: Tiers, tier: int, ring: int, scanned: list[int]) -> _Scan:
+    """Go round the ring of one range in one tier. Arrays are (bearings, ranges)."""
+    centre, noise, own = sightings.sensor[ring], sightings.noise, tiers.mean[tier : tier + 1]
+    slant = sightings.reading[ring] + (own[0, -1] if sightings.mounting.offset else 0.0)
+    radius = np.sqrt(max(slant**2 - sightings.squared_rise(own)[0].reshape(-1)[ring], noise.variance[0, ring]))
+    apart = radius + (centre - sightings.sensor) * np.exp(-1j * _STEP * np.arange(_BEARINGS))[:, None]
+    residual, span, by_own, _ = sightings.misses(apart.real**2 + apart.imag**2 + noise.variance[0] / 100, own)
+    by_bearing = radius * apart.imag / span
     doubt = sightings.doubt + (_STEP / 2 * by_bearing) ** 2
-    # The ring's own noise shifts every residual alike, so each bearing first mends its radius.
-    _, precision, error = noise.weigh(sightings.reading - span, doubt + noise.variance[0])
-    shift = (precision * error * by_radius).sum(1) / ((precision * by_radius**2).sum(1) + 1e-12)
-    residual = sightings.reading - span - shift[:, None] * by_radius
+    # Each bearing first mends its radius and the beacon's own scalars, which shift many residuals alike.
+    slopes = np.concatenate([(apart.real / span)[..., None], -by_own], 2)
+    stiffness = np.diag([1e-12, *tiers.sigma[tier] ** -2.0])
+
+    def mend(change: Array, precision: Array) -> tuple[Array, Array, Array]:
+        """The shifts that best undo a change in the distances, what they leave of it, and their own squared size."""
+        weighted = (slopes * precision[..., None]).transpose(0, 2, 1)
+        shifts = np.linalg.solve(weighted @ slopes + stiffness, weighted @ change[..., None])
+        return shifts[..., 0], change - (slopes @ shifts)[..., 0], shifts[..., 0] ** 2 @ stiffness.diagonal()
+
+    play = noise.variance[0] + np.square(by_own * tiers.sigma[tier]).sum(2)
+    _, precision, error = noise.weigh(residual, doubt + play)
+    shifts, rest, strain = mend(error, 1 / np.maximum(1 / precision - play, noise.variance[0]))
+    residual = residual - error + rest
     log_likelihood, precision, _ = noise.weigh(residual, doubt)
     misses = residual**2 > EXPLAINED_SIGMAS**2 * (noise.variance[0] + doubt)
-    cost = np.where(misses[:, scanned].all(1), -log_likelihood.sum(1), np.inf)
+    cost = np.where(misses[:, scanned].all(1), strain / 2 - log_likelihood.sum(1), np.inf)
 
-    def beyond_radius(change: Array) -> Array:
-        """The whitened size of a change in the distances that no change of radius can undo."""
-        along = (precision * change * by_radius).sum(1) ** 2 / ((precision * by_radius**2).sum(1) + 1e-12)
-        return np.asarray(np.sqrt(np.maximum((precision * change**2).sum(1) - along, 1e-12)))
+    def beyond_mending(change: Array) -> Array:
+        _, rest, strain = mend(change, precision)
+        return np.asarray(np.sqrt((precision * rest**2).sum(1) + strain + 1e-12))
 
     curvature = (radius * (radius - apart.real) - by_bearing**2) / span
-    window = np.minimum(beyond_radius(curvature) ** -0.5, _WIDEST_WINDOW)
-    spread = 1 / beyond_radius(by_bearing)
+    window = np.minimum(beyond_mending(curvature) ** -0.5, _WIDEST_WINDOW)
     # Errors of the path are shared among the ranges, and so can mend many residuals at the price of one.
     slack = _TILED_NATS + (sightings.doubt / (sightings.doubt + noise.variance[0])).sum()
-    chosen, windows, is_windowed = _choose(cost, slack, window, spread)
-    radii = np.abs(radius + shift[np.rint(chosen).astype(int) % _BEARINGS])
-    earlier = np.tile(np.isin(np.arange(len(sightings.reading)), scanned), (len(chosen), 1))
-    seeds = Seeds(np.full(len(chosen), centre), _STEP * chosen, radii, windows, is_windowed, earlier)
-    return seeds, misses[cost.argmin()]
+    chosen, windows, is_windowed = _choose(cost, slack, window, 1 / beyond_mending(by_bearing))
+    shifts, count = shifts[np.rint(chosen).astype(int) % _BEARINGS], len(chosen)
+    earlier = np.tile(np.isin(np.arange(len(sightings.reading)), scanned), (count, 1))
+    polar = np.full(count, centre), _STEP * chosen, np.abs(radius + shifts[:, 0])
+    seeds = Seeds(*polar, windows, is_windowed, earlier, np.full(count, tier), own + shifts[:, 1:])
+    return _Scan(seeds, cost.min(), misses[cost.argmin()])
 
 
 def _choose(cost: Array, slack: float, window: Array, spread: Array) -> tuple[Array, Array, Array]:

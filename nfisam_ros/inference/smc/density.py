@@ -1,6 +1,7 @@
 """The product of a set of factors, with its gradient, for all particles at once."""
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import astuple
 from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -17,8 +18,10 @@ from nfisam_ros.graph.factors import (
     RelativePosition,
     log_of_weights,
 )
+from nfisam_ros.graph.mounting import WALL_STIFFNESS, HalfNormalPrior
+from nfisam_ros.graph.odometry import Climb, Drift, DriftingOdometry
 from nfisam_ros.graph.ranges import Range
-from nfisam_ros.graph.variables import Array, Beacon, Pose, Variable
+from nfisam_ros.graph.variables import Array, Beacon, Pose, Scalar, SquaredHeight, Variable
 from nfisam_ros.inference.kernels import factor_kernels
 from nfisam_ros.inference.kernels.rows import ORIGIN_ROW
 from nfisam_ros.inference.state.messages import Message, Quotient
@@ -75,12 +78,14 @@ def _kernel_for(factor: Any) -> Any:
     kind = type(factor)
     if kind is Range:
         return factor_kernels.ranges
-    if kind is RelativePose or (kind is Prior and isinstance(factor.variable, Pose)):
+    if kind in (RelativePose, DriftingOdometry) or (kind is Prior and isinstance(factor.variable, Pose)):
         return factor_kernels.relative_poses
     if (kind is RelativePosition and isinstance(factor.first, Pose)) or (
         kind is Prior and isinstance(factor.variable, Beacon)
     ):
         return factor_kernels.relative_positions
+    if kind in (Climb, HalfNormalPrior) or (kind is Prior and isinstance(factor.variable, Scalar)):
+        return factor_kernels.scalar_differences
     return None
 
 
@@ -97,7 +102,14 @@ def _gaussian_tables(factors: Sequence[Any], rows: dict[Variable, int]) -> tuple
             precision = (factor.whitening.T @ factor.whitening).tolist()
             upper = [entry for at, row in enumerate(precision) for entry in row[at:]]
             _NUMBERS[factor] = [*(se2.inverse(measured) if len(measured) == 3 else measured), *upper, factor.log_peak]
-        ends.append([ORIGIN_ROW, *(rows[variable] for variable in factor.variables)][-2:])
+            if len(measured) == 3:
+                _NUMBERS[factor] += astuple(factor.travel) if type(factor) is DriftingOdometry else [0.0] * 3
+            elif len(measured) == 1:
+                _NUMBERS[factor] += [upper[0] * (WALL_STIFFNESS if type(factor) is HalfNormalPrior else 1.0)]
+        ends.append([ORIGIN_ROW, *(rows[variable] for variable in factor.variables[:2])][-2:])
+        if len(factor.covariance) == 3:
+            drift = factor.drift if type(factor) is DriftingOdometry else Drift()
+            ends[-1] += [rows[latent] if latent else ORIGIN_ROW for latent in drift.latents]
     return np.array(ends, np.int64), np.array([_NUMBERS[factor] for factor in factors])
 
 
@@ -110,14 +122,17 @@ def _range_tables(factors: Sequence[Any], rows: dict[Variable, int]) -> tuple[Ar
             weight, sigma, bias = factor.noise.T
             _NUMBERS[factor] = (
                 [factor.distance, *factor.sensor_offset],
-                np.column_stack([log_of_weights(factor.weights), factor.heights**2]).tolist(),
+                np.column_stack([log_of_weights(factor.weights), factor.heights]).tolist(),
                 np.column_stack([log_of_weights(weight / sigma) - LOG_SQRT_TWO_PI, sigma**-2, bias]).tolist(),
             )
         own_numbers, own_targets, own_noises = _NUMBERS[factor]
-        latents = rows.get(factor.scale, ORIGIN_ROW), rows.get(factor.offset, ORIGIN_ROW)
+        latents = (rows.get(latent, ORIGIN_ROW) for latent in (factor.scale, factor.offset, factor.altitude))
         indices.append([rows[factor.observer], *latents, len(targets), len(own_targets), len(noises), len(own_noises)])
         numbers.append(own_numbers)
-        target_rows += [rows[target] for target in factor.targets]
+        for index, target in enumerate(factor.targets):
+            own = factor.mounting(index)
+            own_rows = rows.get(own.height, ORIGIN_ROW), rows.get(own.offset, ORIGIN_ROW)
+            target_rows.append([rows[target], *own_rows, isinstance(own.height, SquaredHeight)])
         targets += own_targets
         noises += own_noises
     return (

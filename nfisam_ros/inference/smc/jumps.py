@@ -96,8 +96,9 @@ class Jumps:
         for pose in self.targets.poses:
             self._swing_trajectory(pose)
         if self.targets.carried:
+            shared = {latent for ranges in self.heard.values() for f in ranges for latent in (f.scale, f.offset)}
             for scalar in self.particles:
-                if isinstance(scalar, Scalar):
+                if isinstance(scalar, Scalar) and scalar in shared:
                     self._stretch_ranges(scalar)
 
     def _move_beacon(self, beacon: Beacon) -> None:
@@ -203,8 +204,9 @@ class Jumps:
 
     def _on_ring(self, at: Array, factor: Range, beacon: Beacon) -> tuple[Array, Array]:
         """Propose a fresh draw from one range, with its threshold. It can find a mode that no particle is in."""
-        centre, height = factor.sensor(self.particles) @ [1, 1j], factor.heights[factor.targets.index(beacon)]
-        radius = np.sqrt(np.maximum(factor.corrected(self.particles) ** 2 - height**2, 0.0))
+        centre, index = factor.sensor(self.particles) @ [1, 1j], factor.targets.index(beacon)
+        slant, squared_rise = factor.corrected(self.particles, index), factor.squared_rise(self.particles, index)
+        radius = np.sqrt(np.maximum(slant**2 - squared_rise, 0.0))
 
         def log_proposal(span: Array) -> Array:
             sides = (-0.5 * ((span + sign * radius) / factor.sigma) ** 2 for sign in (-1, 1))

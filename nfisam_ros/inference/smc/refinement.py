@@ -11,6 +11,7 @@ import numpy as np
 from numpy.random import Generator
 
 from nfisam_ros.graph.factors import Factor
+from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.tree import walk
 from nfisam_ros.graph.variables import Array, Pose, Variable
 from nfisam_ros.inference.gaussian.linearisation import Linearisation, can_linearise
@@ -40,7 +41,9 @@ def refine_path(root: Root, samples: dict[Variable, Array], rng: Generator) -> N
             for variable in factor.variables:
                 touching[variable].append(factor)
     leaves = (clique for clique in cliques if is_beacon_leaf(clique) and len(clique.factors) > 1)
-    poses = root.in_order({factor.variables[0] for leaf in leaves for factor in leaf.factors})
+    poses = root.in_order(
+        {factor.variables[0] for leaf in leaves for factor in leaf.factors if isinstance(factor, Range)}
+    )
     for first in (0, -_STRETCH_POSES // 2):
         for start in range(first, len(poses), _STRETCH_POSES):
             if stretch := poses[max(start, 0) : start + _STRETCH_POSES]:

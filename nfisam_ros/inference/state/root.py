@@ -10,7 +10,7 @@ import numpy as np
 from nfisam_ros.graph.factors import Factor, Prior
 from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.tree import Clique, paths_to
-from nfisam_ros.graph.variables import Array, Beacon, Pose, Scalar, Variable
+from nfisam_ros.graph.variables import Altitude, Array, Beacon, Pose, Scalar, Variable
 from nfisam_ros.inference.state.messages import FlowMessage, Quotient
 from nfisam_ros.inference.state.particles import Particles
 
@@ -61,7 +61,7 @@ class Root:
         return [variable for variable in self.particles if isinstance(variable, Beacon)]
 
     def in_order(self, variables: Iterable[Variable]) -> list[Variable]:
-        return sorted(variables, key=self.serials.__getitem__)
+        return sorted(variables, key=lambda variable: (self.serials[variable], variable))
 
     def touching(self, variables: Collection[Variable]) -> list[Factor]:
         chosen = set(variables)
@@ -73,8 +73,9 @@ class Root:
 
     def register(self, variable: Variable) -> None:
         """Give a variable its place in time, unless it has one."""
-        self.serials.setdefault(variable, next(reversed(self.serials.values()), 0) + 1)
-        if not isinstance(variable, Pose) and variable not in self.mapped:
+        # Scalars take no time, so that blocks and lags hold as many poses with them as without.
+        self.serials.setdefault(variable, next(reversed(self.serials.values()), 0) + (not isinstance(variable, Scalar)))
+        if not isinstance(variable, Pose | Altitude) and variable not in self.mapped:
             self.mapped = {**self.mapped, variable: variable}
 
     @contextmanager

@@ -12,14 +12,14 @@ import numpy as np
 from nfisam_ros.background import give_way
 from nfisam_ros.errors import InputError
 from nfisam_ros.graph.factors import Factor
-from nfisam_ros.graph.variables import Array, Beacon, Pose, Scalar, Variable
+from nfisam_ros.graph.variables import Altitude, Array, Beacon, Pose, Scalar, SquaredHeight, Variable
 from nfisam_ros.inference.state.migrations import MIGRATIONS, VERSION, Record, reachable
 
 Table = list[Any]
 """As JSON holds the objects: for each, the name of its class and its encoded fields by name."""
 
 _SEQUENCES: dict[str, type] = {"list": list, "tuple": tuple, "frozenset": frozenset}
-_VARIABLES: dict[str, type] = {kind.__name__: kind for kind in (Pose, Beacon, Scalar)}
+_VARIABLES: dict[str, type] = {kind.__name__: kind for kind in (Pose, Beacon, Scalar, Altitude, SquaredHeight)}
 _JSON_SCALARS = frozenset({type(None), bool, int, float, str})
 _as_json = json.JSONEncoder(check_circular=False, separators=(",", ":")).encode
 

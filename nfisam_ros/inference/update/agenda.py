@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 from nfisam_ros.graph.factors import Factor, RelativePosition
 from nfisam_ros.graph.ranges import Range
-from nfisam_ros.graph.variables import Beacon, Pose, Variable
+from nfisam_ros.graph.variables import Altitude, Beacon, Pose, Variable
 
 
 class Agenda:
@@ -18,6 +18,12 @@ class Agenda:
     def __init__(self, factors: Iterable[Factor], is_known: Callable[[Variable], bool]) -> None:
         self.is_known, self.left = is_known, dict(enumerate(factors))
         self.uses = Counter(variable for factor in self.left.values() for variable in factor.variables)
+        ranges = (factor for factor in self.left.values() if isinstance(factor, Range))
+        self._timed = {
+            variable for factor in ranges for mounting in factor.mountings for variable in mounting.variables
+        }
+        """These wait their turn among the poses, where other scalars come first."""
+        self._timed.update(variable for variable in self.uses if isinstance(variable, Altitude))
         self._waiting_for: dict[Variable, list[int]] = defaultdict(list)
         self._heap: list[tuple[int, int]] = []
         self._current: tuple[int, list[Variable]] = -1, []
@@ -58,6 +64,8 @@ class Agenda:
             return
         elif isinstance(missing[0], Pose):
             rank = 4 if isinstance(factor, Range | RelativePosition) else 3
+        elif missing[0] in self._timed:
+            rank = 3
         else:
             rank = 2 if isinstance(factor, Range) else 1
         heapq.heappush(self._heap, (rank, index))

@@ -30,6 +30,8 @@ def start_variables(root: Root, factor: Factor, missing: Sequence[Variable], rng
             _add(root, beacon, prior, prior.sample(beacon, {}, count, rng))
         return True, True
     (variable,) = missing
+    if isinstance(factor, Range) and (height := factor.mounting().height) and len(root.touching([height])) == 1:
+        _lower_to_reach(root, factor, height, rng)
     values = factor.sample(variable, root.particles, count, rng)
     if values is None:
         return False, False
@@ -38,6 +40,15 @@ def start_variables(root: Root, factor: Factor, missing: Sequence[Variable], rng
     if isinstance(variable, Pose) and (vague or not odometry_ends(factor)) and heading_is_open(values):
         root.adrift |= {variable}
     return True, False
+
+
+def _lower_to_reach(root: Root, factor: Range, height: Variable, rng: Generator) -> None:
+    """A height that only its prior holds is drawn again wherever it is more than the range."""
+    particles = root.particles.holding(root.particles.array.copy())
+    fits = factor.squared_rise(particles) < factor.corrected(particles) ** 2
+    if fits.any():
+        particles[height][~fits] = rng.choice(particles[height][fits], (~fits).sum())
+    root.particles = particles
 
 
 def _add(root: Root, variable: Variable, factor: Factor, values: Array) -> None:

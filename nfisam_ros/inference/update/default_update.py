@@ -1,6 +1,7 @@
 """The `default` preset: a Gaussian root while the path allows it, and particles whenever it does not."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 from nfisam_ros.flows.training import Trainer
@@ -13,7 +14,7 @@ from nfisam_ros.inference.smc.resampling import resample
 from nfisam_ros.inference.state.root import Root
 from nfisam_ros.inference.update.agenda import Agenda
 from nfisam_ros.inference.update.gaussian_update import GaussianUpdate
-from nfisam_ros.inference.update.handover import as_gaussian, as_particles
+from nfisam_ros.inference.update.handover import as_gaussian, as_particles, has_mountings
 from nfisam_ros.inference.update.particle_update import ParticleUpdate
 from nfisam_ros.inference.update.recovery import Event, Misfits
 from nfisam_ros.settings.solver import SolverSettings
@@ -40,9 +41,12 @@ class DefaultUpdate:
         return waiting
 
     def _advance(self, factors: list[Factor]) -> list[Factor]:
+        if not self.root.serials and has_mountings(factors):
+            with suppress(NotGaussian):
+                return self._by_least_squares(factors, replace(Root.empty(1), serials=self.root.serials))
         if self.root.is_gaussian:
             try:
-                return self._by_least_squares(factors)
+                return self._by_least_squares(factors, self.root)
             except NotGaussian:
                 self.root = as_particles(self.root, self.settings.particles, self.trainer.rng)
         waiting = self._by_particles(factors)
@@ -54,8 +58,8 @@ class DefaultUpdate:
             self.doubt = str(e)
         return waiting
 
-    def _by_least_squares(self, factors: list[Factor]) -> list[Factor]:
-        update = GaussianUpdate(self.root.copy(), replace(self.misfits), self.settings)
+    def _by_least_squares(self, factors: list[Factor], root: Root) -> list[Factor]:
+        update = GaussianUpdate(root.copy(), replace(self.misfits), self.settings)
         with self.root.undoing_births_on_error():
             waiting = update.run(factors)
         self.root, self.misfits = update.root, update.misfits

@@ -1,15 +1,16 @@
 """An update of a root that is one estimate: least squares for the path and the settled beacons, a leaf for the rest."""
 
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from nfisam_ros.graph import se2
 from nfisam_ros.graph.factors import Factor, Prior, RelativePose, RelativePosition
+from nfisam_ros.graph.odometry import Climb
 from nfisam_ros.graph.ranges import Range
-from nfisam_ros.graph.tree import Clique, paths_to
+from nfisam_ros.graph.tree import Clique, paths_to, walk
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Variable
 from nfisam_ros.inference.elimination.beacon_leaf import fit_leaf, witnesses
 from nfisam_ros.inference.elimination.dissection import dissect
@@ -18,6 +19,7 @@ from nfisam_ros.inference.gaussian.least_squares import Laplace, NotGaussian, mi
 from nfisam_ros.inference.gaussian.linearisation import Linearisation, Quadratic, can_linearise
 from nfisam_ros.inference.gaussian.prediction import check_heading, predict
 from nfisam_ros.inference.state.leaves import coupling_of, is_beacon_leaf
+from nfisam_ros.inference.state.messages import Message
 from nfisam_ros.inference.state.root import Root
 from nfisam_ros.inference.update import recovery
 from nfisam_ros.inference.update.agenda import Agenda
@@ -28,6 +30,10 @@ _REACH_SERIALS = 12
 """An open beacon that was not heard over so many poses is out of reach."""
 _MOST_WAITING_RANGES = 1000
 """An open beacon forgets its oldest ranges beyond these, but for its witnesses, as their poses return to settle it."""
+_CHEAP_DIMENSIONS = 100
+"""Particles move so small a root in a fraction of a second. A larger one first waits for further ranges."""
+_PATIENCE_SERIALS = 12
+"""A range that is not linear across the root's uncertainty waits for at most so many poses."""
 
 Heard = Mapping[Beacon, Sequence[Range]]
 
@@ -48,7 +54,7 @@ class GaussianUpdate:
         # A path with separate modes goes to particles while they have room. Otherwise one Gaussian covers them all.
         had_one_mode = np.isfinite(coupling_of(self.root.children))
         closing, heard, waiting = self._extend(factors)
-        self._close_loops(closing)
+        waiting += self._close_loops(closing)
         for fresh, misfit in self.fit_open_beacons(heard).items():
             self.misfits.record(fresh, misfit < recovery.EXPLAINED_SIGMAS, True)
         if had_one_mode and np.isinf(self.coupling) and 2 * len(self.root.poses) < self.settings.max_root_poses:
@@ -58,6 +64,26 @@ class GaussianUpdate:
         self.eliminate()
         return waiting
 
+    def revise(self, replacements: Mapping[Factor, Factor]) -> None:
+        """Put other factors on the same variables in the place of these, and eliminate the whole tree again."""
+        root = self.root
+        inner = [clique for clique in walk(root.children) if not is_beacon_leaf(clique)]
+        if not all(
+            can_linearise(factor) or isinstance(factor, Message) for clique in inner for factor in clique.factors
+        ):
+            raise NotGaussian("a clique cannot be linearised")
+        root.reopen(inner, None)
+
+        def revised(factors: Iterable[Factor]) -> tuple[Factor, ...]:
+            return tuple(replacements.get(factor, factor) for factor in factors)
+
+        root.factors = list(revised(root.factors))
+        root.children = [replace(leaf, factors=revised(leaf.factors)) for leaf in root.children]
+        self.misfits.revise(replacements)
+        self.optimise(self._estimate)
+        self.fit_open_beacons({Beacon(leaf.frontals[0]): [] for leaf in root.children})
+        self.eliminate()
+
     def fit_open_beacons(self, heard: Heard) -> dict[Range, float]:
         """Give the open beacons these further ranges. Each gets a new leaf or settles. Returns the ranges' misfits."""
         root, misfits = self.root, dict[Range, float]()
@@ -65,13 +91,14 @@ class GaussianUpdate:
             return misfits
         leaves = {leaf.frontals[0]: leaf for leaf in root.children if leaf.frontals[0] in heard}
         ranges = {beacon: self._bounded([*_ranges_of(leaves.get(beacon)), *fresh]) for beacon, fresh in heard.items()}
+        priors = {beacon: self._own_priors(own, leaves.get(beacon)) for beacon, own in ranges.items()}
         self._reopen_for([factor for own in ranges.values() for factor in witnesses(own, root.serials)], heard)
         whole, fits = Linearisation(root.factors, root.particles.rows)(self._estimate), {}
         # In the order in which they went out of reach, each beacon narrows the cavity of the next.
         for beacon in sorted(ranges, key=lambda beacon: root.serials[ranges[beacon][-1].observer]):
             if beacon in leaves:
                 whole -= _message_at(leaves[beacon], root)
-            fits[beacon] = fit_leaf(root, Laplace(whole), beacon, ranges[beacon])
+            fits[beacon] = fit_leaf(root, Laplace(whole), beacon, ranges[beacon], priors[beacon])
             whole += _message_at(fits[beacon].clique, root)
         for leaf in leaves.values():
             root.detach(leaf)
@@ -79,12 +106,15 @@ class GaussianUpdate:
             if any(sigmas > recovery.HOPELESS_SIGMAS and not factor.outliers for factor, sigmas in fit.misfits.items()):
                 raise NotGaussian(f"no place of {beacon} explains all its ranges")
             misfits |= {factor: fit.misfits.get(factor, 0.0) for factor in heard[beacon]}
-            if fit.settled_at is None:
+            if fit.settled_at:
+                self._reopen_for(ranges[beacon], heard)
+                root.remove(fit.settled_at, priors[beacon])
+                for variable, value in fit.settled_at.items():
+                    root.add(variable, value)
+                root.factors += fit.clique.factors
+            else:
                 root.attach(fit.clique)
                 self.coupling = max(self.coupling, coupling_of([fit.clique]))
-            else:
-                self._reopen_for(ranges[beacon], heard)
-                root.add(beacon, fit.settled_at[None], *ranges[beacon])
         self.optimise(self._estimate)
         return misfits
 
@@ -142,19 +172,29 @@ class GaussianUpdate:
             agenda.done()
         return closing, heard, list(agenda.left.values())
 
-    def _close_loops(self, closing: list[Factor]) -> None:
-        """Those that are linear across the root's uncertainty go first, and may narrow it enough for the rest."""
+    def _close_loops(self, closing: list[Factor]) -> list[Factor]:
+        """Those that are linear across the root's uncertainty go first, and may narrow it enough for the rest.
+
+        Returns the ranges that wait for the next update to narrow it.
+        """
         root, estimate = self.root, self._estimate
         before = Linearisation(root.factors, root.particles.rows)(estimate)
         prior = Laplace(before)
         check_heading(root, prior)
         if not closing:
-            return
+            return []
         fresh, ranges = Linearisation(closing, root.particles.rows), [f for f in closing if isinstance(f, Range)]
         misses, variances, doubts = predict(fresh, prior, estimate)
         postponed: list[Factor] = [factor for factor, doubt in zip(ranges, doubts, strict=True) if doubt]
         if len(postponed) == len(closing):
-            raise NotGaussian(doubts[0])
+            age = (
+                root.serials[root.poses[-1]] - min(root.serials[factor.observer] for factor in ranges)
+                if root.poses
+                else np.inf
+            )
+            if len(estimate) < _CHEAP_DIMENSIONS or age > _PATIENCE_SERIALS:
+                raise NotGaussian(doubts[0])
+            return postponed
         taken = [factor for factor in closing if not isinstance(factor, Range)]
         for factor, miss, doubt in zip(ranges, misses.tolist(), doubts, strict=True):
             if not doubt:
@@ -164,18 +204,34 @@ class GaussianUpdate:
             variances = variances[np.repeat(doubts == "", [len(factor.targets) for factor in ranges])]
         root.factors += taken
         self.optimise(estimate + Laplace(before + fresh(estimate, variances)).step)
-        if postponed:
-            self._close_loops(postponed)
+        return self._close_loops(postponed) if postponed else []
 
     def _reopen_for(self, factors: Sequence[Factor], skipped: Collection[Beacon]) -> None:
         """Bring the factors' old variables back into the root. The leaf of an open beacon only moves up to it."""
         root = self.root
-        if not (old := root.eliminated(factors).difference(skipped)):
+        own = (
+            v
+            for factor in factors
+            if type(factor) is Range and factor.targets[0] in skipped
+            for v in factor.mounting().variables
+        )
+        if not (old := root.eliminated(factors).difference(skipped, own)):
             return
         path = [clique for clique in paths_to(root.children, old) if not is_beacon_leaf(clique)]
         if not all(can_linearise(factor) for clique in path for factor in clique.factors):
             raise NotGaussian(f"the way to {min(old)} leads through a clique that cannot be linearised")
         root.reopen(path, None)
+
+    def _own_priors(self, ranges: Sequence[Range], leaf: Clique | None) -> list[Prior]:
+        """Those of the beacon's height and offset, which may have no other factor than its ranges."""
+        mounting = ranges[0].mounting()
+        if not any(factor.mountings for factor in ranges):
+            return []
+        others = leaf.factors[: len(mounting.variables)] if leaf else self.root.touching(mounting.variables)
+        priors = [factor for factor in others if isinstance(factor, Prior)]
+        if not len(others) == len(priors) == len(mounting.variables) or any(f.mounting() != mounting for f in ranges):
+            raise NotGaussian("an open beacon has a factor that a leaf cannot hold")
+        return priors
 
     def _bounded(self, ranges: list[Range]) -> list[Range]:
         if len(ranges) <= _MOST_WAITING_RANGES:
@@ -203,10 +259,12 @@ def _placed_by(factor: Factor, variable: Variable, root: Root) -> Array:
     """The one value that the factor gives a new variable, shape (1, dim)."""
     if isinstance(factor, Prior):
         return factor.mean[None]
-    if isinstance(factor, RelativePose):
+    if isinstance(factor, RelativePose) and isinstance(variable, Pose):
         if variable == factor.second:
-            return se2.compose(root.particles[factor.first], factor.measured)
-        return se2.compose(root.particles[factor.second], se2.inverse(factor.measured))
+            return se2.compose(root.particles[factor.first], factor.motion(root.particles))
+        return se2.compose(root.particles[factor.second], se2.inverse(factor.motion(root.particles)))
+    if isinstance(factor, Climb) and variable == factor.second:
+        return np.asarray(root.particles[factor.first] + factor.measured)
     if isinstance(factor, RelativePosition) and variable == factor.second:
         first = root.particles[factor.first]
         return se2.to_world(first, factor.measured) if isinstance(factor.first, Pose) else first + factor.measured

@@ -1,12 +1,14 @@
 """Turning a root of particles into a Gaussian one, and back."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 from numpy.random import Generator
 
 from nfisam_ros.graph import se2
+from nfisam_ros.graph.factors import Factor
 from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.variables import Array, Beacon, Variable
 from nfisam_ros.inference.elimination.linear_clique import root_as_gaussian, root_chart
@@ -29,6 +31,13 @@ _MOST_COUPLING = 2.0
 """In nats. Particles keep an open beacon that bends the path more than this, for as long as the root has room."""
 _MOST_SPREAD, _FARTHEST_SIGMAS = 1.25, 10.0
 """Under the Gaussian, the particles' mean square may be this a dimension, and none may be so far above that."""
+_MANY_DIMENSIONS, _COVERED_SHARE, _FAR_FACTOR = 100, 0.99, 5.0
+"""In a larger root the faint curvature of each coordinate adds up to a long tail. Only a mode lies so far beyond it."""
+
+
+def has_mountings(factors: Iterable[Factor]) -> bool:
+    """Particles are slow to explore a beacon's height and offset, so such a run is Gaussian from its start."""
+    return any(isinstance(factor, Range) and factor.mountings for factor in factors)
 
 
 def as_particles(root: Root, count: int, rng: Generator) -> Root:
@@ -42,7 +51,7 @@ def as_particles(root: Root, count: int, rng: Generator) -> Root:
 
 def as_gaussian(root: Root, misfits: Misfits, settings: SolverSettings) -> GaussianUpdate:
     """The update that puts a Gaussian in the place of an unweighted root. Raises `NotGaussian` if none fits."""
-    if len(root.serials) - len(root.mapped) <= _FIRST_POSES:
+    if len(root.serials) - len(root.mapped) <= _FIRST_POSES and not has_mountings(root.factors):
         raise NotGaussian("the run has only begun")
     _check_turn(root)
     estimate = replace(
@@ -101,5 +110,9 @@ def _check_covers(estimate: Root, particles: Particles) -> None:
     apart = chart.to_local(particles.only(shared).array)[FIRST_ROW:] - centre[:, None]
     squares: Array = np.square(inverse_of_lower(cholesky(loadings @ loadings.T)) @ apart).sum(0)
     limit = _MOST_SPREAD * len(centre)
-    if squares.mean() > limit or squares.max() > limit + _FARTHEST_SIGMAS * np.sqrt(2 * len(centre)):
+    is_covered = squares.mean() <= limit and squares.max() <= limit + _FARTHEST_SIGMAS * np.sqrt(2 * len(centre))
+    if len(centre) > _MANY_DIMENSIONS:
+        typical, far = np.quantile(squares, [0.5, _COVERED_SHARE])
+        is_covered = typical <= limit and far <= _FAR_FACTOR * limit
+    if not is_covered:
         raise NotGaussian("the particles are not Gaussian")

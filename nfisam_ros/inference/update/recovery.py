@@ -1,7 +1,9 @@
 """Noticing measurements that no particle explains, and what they say went wrong."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -68,18 +70,7 @@ def misfit(factor: Range, root: Root) -> float:
 
 def _softened(factor: Range, sigmas: float) -> Range:
     """The same range with a null hypothesis wide enough to explain a misfit of so many sigmas."""
-    return Range(
-        factor.observer,
-        factor.targets,
-        factor.distance,
-        factor.sigma,
-        weights=factor.weights,
-        outliers=[NullHypothesis(_SOFTENED_WEIGHT, max(sigmas, _SOFTENED_SIGMAS) * factor.sigma)],
-        sensor_offset=factor.sensor_offset,
-        heights=factor.heights,
-        scale=factor.scale,
-        offset=factor.offset,
-    )
+    return factor.with_outliers([NullHypothesis(_SOFTENED_WEIGHT, max(sigmas, _SOFTENED_SIGMAS) * factor.sigma)])
 
 
 @dataclass
@@ -104,6 +95,9 @@ class Misfits:
         self.history = [*self.history[1 - _REMEMBERED :], (factor, explained)]
         if is_new:
             self.outcomes = [*self.outcomes[1 - _REMEMBERED :], explained]
+
+    def revise(self, replacements: Mapping[Factor, Any]) -> None:
+        self.history = [(replacements.get(factor, factor), explained) for factor, explained in self.history]
 
     def forget(self, factors: list[Factor]) -> None:
         self.history = [entry for entry in self.history if entry[0] not in factors]

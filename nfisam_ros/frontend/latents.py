@@ -1,0 +1,119 @@
+"""The variables that stand for the sensors' systematic errors, and their priors."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from nfisam_ros.frontend.roster import KnownBeacon
+from nfisam_ros.graph.factors import Prior
+from nfisam_ros.graph.mounting import HalfNormalPrior, Mounting
+from nfisam_ros.graph.odometry import Drift
+from nfisam_ros.graph.variables import Altitude, Pose, Scalar, SquaredHeight
+from nfisam_ros.settings import Settings
+from nfisam_ros.settings.schema import is_learned
+
+SCALE, OFFSET = Scalar("range_scale"), Scalar("range_offset")
+DRIFT = Drift(Scalar("odometry_scale"), Scalar("odometry_turn_per_metre"), Scalar("odometry_turn_per_second"))
+
+_SCALE_SIGMA, _OFFSET_SIGMA = 0.1, 0.5
+_OWN_OFFSET_SIGMA = 0.3
+"""Metres by which the antenna delays of uncalibrated UWB radios differ."""
+_WHEEL_SIGMA = 0.05
+"""A wheel's radius, or an optical flow's gain, is known to about this share."""
+_PULL_SIGMA, _PULL_OVER_A_RANGE = 0.015, 0.25
+"""Radians a metre, as from wheels that differ by 1 %. Large sites have large vehicles, which turn at most so many
+radians over a typical range."""
+_GYRO_SIGMA = 0.005
+"""Radians a second: the bias of a cheap gyro."""
+_HEIGHT_SHARE, _HEIGHT_LIMITS = 1 / 3, (2.0, 7.0)
+"""A beacon hangs about this share of the typical range above the floor, within these metres. A flying or diving robot
+has no ceiling."""
+_HEAD_ROOM = 1.0
+"""Metres. Beacons more often hang above a robot that takes off than below it."""
+
+
+def altitude_of(pose: Pose) -> Altitude:
+    return Altitude(f"Z{pose[1:]}")
+
+
+def learns(settings: Settings) -> bool:
+    """The published algorithm takes the sensors as they are described."""
+    return settings.preset == "default"
+
+
+def range_latents(settings: Settings) -> tuple[Scalar | None, Scalar | None]:
+    """The scale and the offset that all ranges share."""
+    given = settings.range
+    has_offset = given.estimate_offset or (
+        is_learned(given.offset) and not settings.beacons.offsets and learns(settings)
+    )
+    return SCALE if given.estimate_scale else None, OFFSET if has_offset else None
+
+
+def drift_latents(settings: Settings, is_surveyed: bool) -> Drift:
+    """One ruler must be trusted: the survey, or else the ranges, or else odometry."""
+    odometry, has_ruler = settings.odometry, is_surveyed or not settings.range.estimate_scale
+    wanted = (
+        is_learned(odometry.scale) and has_ruler,
+        is_learned(odometry.turn_per_metre),
+        is_learned(odometry.turn_per_second),
+    )
+    return Drift(
+        *(
+            latent if learned and learns(settings) else None
+            for latent, learned in zip(DRIFT.latents, wanted, strict=True)
+        )
+    )
+
+
+def drift_values(settings: Settings, estimates: Mapping[Scalar, float]) -> list[float]:
+    """Odometry's scale and its two false turns: the estimate where there is one, and otherwise the setting."""
+    given = settings.odometry.scale, settings.odometry.turn_per_metre, settings.odometry.turn_per_second
+    return [estimates.get(latent, value) for latent, value in zip(filter(None, DRIFT.latents), given, strict=True)]
+
+
+def given_mounting(settings: Settings, known: KnownBeacon) -> tuple[float | None, float | None]:
+    """The beacon's height and offset: its own, or else the one for all, or else None."""
+    pairs = (known.height, settings.beacons.z), (known.offset, settings.beacons.offsets)
+    height, offset = (own if own is not None or len(common) != 1 else common[0] for own, common in pairs)
+    return height, offset
+
+
+def base_height(settings: Settings, given: float | None, mounting: Mounting) -> float:
+    """The height that the mounting's own counts from. A beacon that has neither is level with a planar robot's tag."""
+    if mounting.height:
+        return settings.sensor.z if isinstance(mounting.height, SquaredHeight) else 0.0
+    return settings.sensor.z if given is None else given
+
+
+def shared_prior(latent: Scalar, settings: Settings, typical_distance: float) -> Prior:
+    odometry = settings.odometry
+    mean, sigma = {
+        SCALE: (1.0, _SCALE_SIGMA),
+        OFFSET: (0.0, _OFFSET_SIGMA),
+        DRIFT.scale: (odometry.scale, _WHEEL_SIGMA),
+        DRIFT.turn_per_metre: (odometry.turn_per_metre, min(_PULL_SIGMA, _PULL_OVER_A_RANGE / typical_distance)),
+        DRIFT.turn_per_second: (odometry.turn_per_second, _GYRO_SIGMA),
+    }[latent]
+    return _prior(latent, mean, sigma)
+
+
+def mounting_of(beacon_id: str, has_height: bool, has_offset: bool, flies: bool) -> Mounting:
+    """The variables of a beacon whose height or offset is not known."""
+    height = Scalar(f"height_{beacon_id}") if flies else SquaredHeight(f"squared_height_{beacon_id}")
+    return Mounting(None if has_height else height, None if has_offset else Scalar(f"offset_{beacon_id}"))
+
+
+def mounting_priors(mounting: Mounting, typical_distance: float, tag_height: float) -> Iterator[Prior]:
+    lowest, highest = _HEIGHT_LIMITS
+    sigma = max(_HEIGHT_SHARE * typical_distance, lowest)
+    if isinstance(mounting.height, SquaredHeight):
+        yield HalfNormalPrior(mounting.height, np.zeros(1), np.array([[min(sigma, highest) ** 4]]))
+    elif mounting.height:
+        yield _prior(mounting.height, tag_height + _HEAD_ROOM, sigma)
+    if mounting.offset:
+        yield _prior(mounting.offset, 0.0, _OWN_OFFSET_SIGMA)
+
+
+def _prior(latent: Scalar, mean: float, sigma: float) -> Prior:
+    return Prior(latent, np.array([mean]), np.array([[sigma**2]]))

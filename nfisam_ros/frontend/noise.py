@@ -1,0 +1,124 @@
+"""The noise of ranges and of odometry: what is given, what has been learned, and where learning begins."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from nfisam_ros.frontend.backlog import Keyframe, PlacedRange
+from nfisam_ros.frontend.track import Waypoint
+from nfisam_ros.graph.ranges import NullHypothesis
+from nfisam_ros.graph.variables import Array
+from nfisam_ros.settings import Settings
+from nfisam_ros.settings.schema import is_learned
+
+_FIRST_SIGMA_SHARE = 0.01
+"""Of the typical range. Until it is learned, a far acoustic beacon is taken to be metres off."""
+_BLOCKED_SHARE = 0.7
+"""Of the outliers, until it is learned. The others are wild."""
+SHADOWED_WEIGHT = 0.98
+"""The belief that a range in a shadow is blocked. It outweighs one good fit, and not a long run of them."""
+
+
+class Split(NamedTuple):
+    """A variance that is `fixed + weight * learned`."""
+
+    fixed: float
+    weight: float
+
+
+@dataclass(frozen=True)
+class Outliers:
+    """A blocked path reads somewhat long. A reflection or a fault reads anything, though mostly too long."""
+
+    blocked: NullHypothesis
+    wild_weight: float
+
+    @classmethod
+    def assumed(cls, probability: float, sigma: float) -> "Outliers":
+        return cls(
+            NullHypothesis(_BLOCKED_SHARE * probability, 3 * sigma, 2 * sigma), (1 - _BLOCKED_SHARE) * probability
+        )
+
+    def of(self, placed: PlacedRange, sigma: float, is_shadowed: bool = False) -> list[NullHypothesis]:
+        blocked = (
+            replace(self.blocked, weight=SHADOWED_WEIGHT * (1 - self.wild_weight)) if is_shadowed else self.blocked
+        )
+        wild_sigma = max(0.5 * placed.distance, 0.3 * placed.typical_distance, 10 * sigma)
+        return [blocked, NullHypothesis(self.wild_weight, wild_sigma, 0.4 * placed.distance)]
+
+
+@dataclass(frozen=True)
+class Noise:
+    """What has been learned. It holds only where the settings leave a value to be learned."""
+
+    shared_variance: float | None = None
+    """Of the error that a beacon's readings from one stretch have in common. None until it is learned."""
+    white_variance: float = 0.0
+    """Of the error that each reading has for itself."""
+    persistence: float = 1.0
+    """Errors that last over several stretches count as if their variance were this many times as large."""
+    outliers: Outliers | None = None
+    shadowed: frozenset[PlacedRange] = frozenset()
+    slip: float = 1.0
+    swerve: float = 1.0
+    climb: float = 1.0
+    """The variances of odometry's position, yaw and height, over those that the settings begin with."""
+
+    def first_variance(self, settings: Settings, typical_distance: float) -> float:
+        return max(settings.range.sigma, _FIRST_SIGMA_SHARE * typical_distance) ** 2
+
+    def reading_sigma(self, settings: Settings, typical_distance: float) -> float:
+        """Of one reading whose message states none."""
+        if not is_learned(settings.range.sigma):
+            return settings.range.sigma
+        if self.shared_variance is None:
+            return float(np.sqrt(self.first_variance(settings, typical_distance)))
+        return float(np.sqrt(self.shared_variance + self.white_variance * is_learned(settings.range.correlation)))
+
+    def range_split(self, settings: Settings, placed: PlacedRange) -> Split:
+        """How the variance of an averaged range depends on `shared_variance`."""
+        correlation, count = settings.range.correlation, placed.count
+        if is_learned(correlation):
+            return (
+                Split(placed.sigma**2 / count, 1 - 1 / count)
+                if placed.sigma
+                else Split(self.white_variance / count, 1.0)
+            )
+        share = correlation + (1 - correlation) / count
+        return Split(placed.sigma**2 * share, 0.0) if placed.sigma else Split(0.0, share)
+
+    def range_variance(self, settings: Settings, placed: PlacedRange) -> float:
+        split, shared = self.range_split(settings, placed), self.shared_variance
+        if shared is None:
+            shared = placed.sigma**2 or self.first_variance(settings, placed.typical_distance)
+        variance = (split.fixed + split.weight * shared) * (self.persistence if split.weight else 1.0)
+        return min(variance, placed.sigma**2) if placed.sigma else variance
+
+    def null_hypotheses(self, settings: Settings, placed: PlacedRange, sigma: float) -> list[NullHypothesis]:
+        probability = settings.range.outlier_probability
+        if not probability:
+            return []
+        learned = self.outliers if is_learned(probability) else None
+        return (learned or Outliers.assumed(probability, sigma)).of(placed, sigma, placed in self.shadowed)
+
+    def odometry_factors(self, settings: Settings) -> tuple[float, float, float]:
+        """`slip`, `swerve` and `climb`, with 1 for whichever is given."""
+        odometry = settings.odometry
+        given = odometry.translation_noise, odometry.rotation_noise, odometry.height_noise
+        slip, swerve, climb = (
+            own if is_learned(value) else 1.0
+            for own, value in zip((self.slip, self.swerve, self.climb), given, strict=True)
+        )
+        return (1.0, 1.0, climb) if odometry.use_twist_covariance else (slip, swerve, climb)
+
+    def motion_parts(self, settings: Settings, keyframe: Keyframe) -> tuple[Array, Array]:
+        """The covariance of the motion to a keyframe, as the parts from slip and from swerve."""
+        if keyframe.slip_variance is None:
+            return np.zeros((3, 3)), keyframe.covariance
+        slipped, (slip, swerve, _) = keyframe.slip_variance * np.diag([1.0, 1.0, 0.0]), self.odometry_factors(settings)
+        return slip * slipped, swerve * (keyframe.covariance - slipped)
+
+    def drift_between(self, settings: Settings, first: Waypoint, second: Waypoint) -> tuple[float, float]:
+        """The variance that odometry adds to each of x and y, and to yaw."""
+        return first.drift_to(second, *self.odometry_factors(settings)[:2])

@@ -1,0 +1,86 @@
+"""The state of an open beacon, as the components of its mixture show it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nfisam_ros.graph.variables import Array
+from nfisam_ros.inference.gaussian.components import Components
+from nfisam_ros.inference.gaussian.sightings import Sightings
+
+_STRAY_WEIGHT = 1e-3
+"""A resolved beacon has less than this outside its one mode, as if no particle in a thousand were there."""
+_NEIGHBOUR_SIGMAS = 3.5
+"""Windows and tiers cut one mode into components that lie closer together than this."""
+_LEAST_RANGES = 6
+"""With fewer, all of them together could be outliers. Each of the beacon's own scalars takes one more."""
+_PLENTY_OF_RANGES = 30
+"""With this many, waiting will hardly narrow the beacon further."""
+_FLAT_ARC = 0.1
+"""How far, in range sigmas, a ring may bend across a mode for its ranges to count as linear. With plenty, one sigma."""
+_LEAST_BREADTH = 0.5
+"""The path must be this share of a wide mode's width broad. From a narrower one, the mode may hide two sides."""
+_LEVEL_RANGES, _TIE_NATS = 60, 3.0
+"""If so many ranges cannot tell above from below by this much, the drive is level, and the beacon taken to be above."""
+
+
+class Verdict(NamedTuple):
+    is_resolved: bool
+    settled_at: int | None
+    """The component that least squares can go on from. None while the beacon needs its mixture."""
+
+
+def judge(components: Components, sightings: Sightings) -> Verdict:
+    count, sigma = len(sightings.reading), np.sqrt(sightings.noise.variance[0].min())
+    means, covariances = _cartesian(components)
+    in_plane = _peaks(means[:, :2], covariances[:, :2, :2], components.shares_path) == 0
+    if components.weights @ in_plane < 1 - _STRAY_WEIGHT:
+        return Verdict(False, None)
+
+    peaks = _peaks(means, covariances, components.shares_path)
+    best = 0
+    if peaks.any() and sightings.mounting.height:
+        is_tied = (peaks == np.arange(len(peaks))) & (components.log_mass > components.log_mass[0] - _TIE_NATS)
+        best = int(np.where(is_tied, means[:, 2], -np.inf).argmax())
+    widest = np.linalg.eigvalsh(_merged(means, covariances, components.weights * in_plane)[:2, :2])[-1]
+    upward = 0.0
+    if sightings.mounting.height and not sightings.is_squared:
+        upward = _merged(means, covariances, components.weights * (peaks == best))[2, 2]
+    bend = (widest + upward) / (2 * (np.abs(components.residual[0] - sightings.reading).min() + sigma))
+    is_flat = bend < (1.0 if count >= _PLENTY_OF_RANGES else _FLAT_ARC) * sigma
+
+    is_sharp = not components.is_windowed[in_plane].any()
+    breadth = np.linalg.eigvalsh(np.cov([sightings.sensor.real, sightings.sensor.imag], ddof=0))[0]
+    if not (is_sharp or (is_flat and breadth > _LEAST_BREADTH**2 * widest)):
+        return Verdict(False, None)
+    is_alone = in_plane.all() and (not peaks.any() or count >= _LEVEL_RANGES)
+    is_done = is_flat or (count >= _PLENTY_OF_RANGES and not sightings.mounting.height)
+    has_enough = count >= _LEAST_RANGES + len(sightings.mounting.variables)
+    return Verdict(True, best if is_alone and is_done and has_enough else None)
+
+
+def _cartesian(components: Components) -> tuple[Array, Array]:
+    """Each component's mean and covariance in x, y and the beacon's scalars."""
+    own, (bearing, radius) = components.beacon, components.mean[:, :2].T
+    jacobian, means = np.tile(np.eye(own.stop), (len(radius), 1, 1)), components.mean[:, own].copy()
+    sin, cos = np.sin(bearing), np.cos(bearing)
+    jacobian[:, :2, :2] = np.array([[-radius * sin, cos], [radius * cos, sin]]).transpose(2, 0, 1)
+    means[:, 0], means[:, 1] = components.position.real, components.position.imag
+    return means, jacobian @ components.covariance[:, own, own] @ jacobian.transpose(0, 2, 1)
+
+
+def _peaks(means: Array, covariances: Array, shares_path: Array) -> Array:
+    """For each component, the one that it reaches by going on to a heavier neighbour while there is one."""
+    apart = means - means[:, None]
+    is_near = (apart @ np.linalg.inv(covariances) * apart).sum(2) < _NEIGHBOUR_SIGMAS**2
+    peaks = ((is_near | is_near.T) & (shares_path == shares_path[:, None])).argmax(1)
+    while (peaks != peaks[peaks]).any():
+        peaks = peaks[peaks]
+    return np.asarray(peaks)
+
+
+def _merged(means: Array, covariances: Array, weights: Array) -> Array:
+    """The covariance of the mixture with those weights."""
+    shares = weights / weights.sum()
+    apart = means - shares @ means
+    return np.asarray(np.tensordot(shares, covariances, 1) + apart.T * shares @ apart)

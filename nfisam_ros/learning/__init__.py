@@ -1,0 +1,1 @@
+"""Learning the sensors' noise from how the readings fit the estimate."""

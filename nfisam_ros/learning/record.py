@@ -1,0 +1,134 @@
+"""The stretch of input that the noise is learned from, and solving the start of a run again with what was learned."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from nfisam_ros.frontend.backlog import Backlog, Keyframe
+from nfisam_ros.frontend.chain import Chain, Extension
+from nfisam_ros.frontend.latents import learns
+from nfisam_ros.frontend.noise import Noise
+from nfisam_ros.frontend.roster import KnownBeacon
+from nfisam_ros.graph.factors import Factor, odometry_ends
+from nfisam_ros.graph.variables import Array, Pose, Scalar, Variable
+from nfisam_ros.inference.solver import Solver
+from nfisam_ros.inference.state.beacons import BeaconState
+from nfisam_ros.inference.trajectory import point_estimate
+from nfisam_ros.learning.shadows import find_shadows
+from nfisam_ros.learning.variance_components import learn_noise
+from nfisam_ros.settings import Settings
+
+_FIRST_ROUND = 8
+"""Poses. Each later round waits for twice as many, so all of them cost about twice the last."""
+_LAST_REVISION = 256
+"""Poses. A longer start would take seconds to revise, and its noise is by then well known."""
+_LATER_STRETCH = 128
+"""Poses between the rounds after that, which only change the factors to come."""
+_WORTH_REVISING, _TOO_NARROW = 1.2, 2.0
+"""As factors of a variance. What was decided under a noise that was much too narrow is decided again."""
+_BELIEVED_SIGMAS, _MISLEADING_SHADOWS = 2.0, 3
+"""So is what was decided while so many shadowed ranges seemed to fit that well."""
+_POSES_A_STEP = 5
+"""In longer steps, the heading would often be too uncertain for least squares before the ranges come in."""
+
+
+@dataclass(frozen=True)
+class Record:
+    """The batches that followed a chain. They are the whole run if that chain is empty."""
+
+    start: Chain = field(default_factory=Chain)
+    batches: tuple[Backlog, ...] = ()
+    detached: frozenset[Keyframe] = frozenset()
+    """These keyframes began a new stretch of path."""
+    due: int = _FIRST_ROUND
+    """The length of the chain at the next round."""
+
+    @classmethod
+    def after(cls, chain: Chain, poses: int = _LATER_STRETCH) -> "Record":
+        return cls(chain, due=chain.length + poses) if chain.length else cls()
+
+    def plus(self, batch: Backlog, detached: frozenset[Keyframe]) -> "Record":
+        return replace(self, batches=(*self.batches, batch), detached=self.detached | detached)
+
+    def climbing(self, batch: Backlog) -> Backlog:
+        """The batch as if it had been known from the first pose that the robot would climb."""
+        keyframes = [each if each in self.detached else replace(each, has_climbed=True) for each in batch.keyframes]
+        return Backlog(keyframes, batch.ranges)
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The solver, with what it has been given and what has been learned."""
+
+    solver: Solver
+    chain: Chain
+    noise: Noise
+    record: Record
+    tilts: Mapping[Pose, tuple[float, float]] = field(default_factory=dict)
+    """Of the poses that have just been given an altitude."""
+
+
+@dataclass(frozen=True)
+class Learner:
+    settings: Settings
+    listed: Mapping[str, KnownBeacon]
+    drift: Mapping[Scalar, float]
+
+    def before_batch(self, solution: Solution, batch: Backlog, white_variance: float) -> tuple[Solution, Backlog]:
+        """Hold a round of learning if one is due. Nothing that is given is changed."""
+        record, chain, lag = solution.record, solution.chain, self.settings.solver.lag_poses
+        is_whole = not record.start.length and chain.length <= (lag or np.inf)
+        if is_whole and chain.first_altitude is None and any(keyframe.has_climbed for keyframe in batch.keyframes):
+            record = replace(record, batches=tuple(map(record.climbing, record.batches)))
+            extension = self._replayed(record, solution.noise)
+            return _solved_again(replace(solution, record=record), extension), record.climbing(batch)
+        if chain.length < record.due:
+            return solution, batch
+        if learns(self.settings):
+            solution = self._round(solution, white_variance, is_whole)
+        if is_whole and chain.length < _LAST_REVISION:
+            return replace(solution, record=replace(record, due=2 * chain.length)), batch
+        return replace(solution, record=Record.after(solution.chain, min(_LATER_STRETCH, lag or _LATER_STRETCH))), batch
+
+    def _round(self, solution: Solution, white_variance: float, may_revise: bool) -> Solution:
+        before, posterior = solution.noise, solution.solver.posterior
+        old, point = self._replayed(solution.record, before), point_estimate(posterior)
+        shadows = find_shadows(old.range_terms, point)
+        noise = replace(before, white_variance=white_variance, shadowed=frozenset(shadows))
+        solution = replace(solution, noise=learn_noise(replace(old, noise=noise), point))
+        if not may_revise:
+            return solution
+        new, solver = self._replayed(solution.record, solution.noise), solution.solver.copy()
+        changes = _variances(new) / _variances(old)
+        believed = sum(sigmas < _BELIEVED_SIGMAS for placed, sigmas in shadows.items() if placed not in before.shadowed)
+        was_misled = changes.max() > _TOO_NARROW or believed >= _MISLEADING_SHADOWS
+        if not was_misled and np.abs(np.log(changes)).max() < np.log(_WORTH_REVISING):
+            return solution
+        has_decided = BeaconState.SETTLED in posterior.beacon_states.values()
+        if not (was_misled and has_decided) and solver.revise(new.factors):
+            return replace(solution, solver=solver)
+        return _solved_again(solution, new)
+
+    def _replayed(self, record: Record, noise: Noise) -> Extension:
+        extension = Extension(record.start, self.settings, self.listed, noise, self.drift)
+        for batch in record.batches:
+            extension.add(batch, record.detached.__contains__)
+        return extension
+
+
+def _solved_again(solution: Solution, extension: Extension) -> Solution:
+    solver, poses, step = Solver(solution.solver.settings), set[Variable](), list[Factor]()
+    for factor in extension.factors:
+        if (ends := odometry_ends(factor)) and len(poses := poses | {ends[1]}) > _POSES_A_STEP:
+            solver.update(step)
+            poses, step = {ends[1]}, []
+        step.append(factor)
+    solver.update(step)
+    return replace(solution, solver=solver, chain=extension.chain, tilts=extension.tilts)
+
+
+def _variances(extension: Extension) -> Array:
+    """The typical range's, and those of odometry."""
+    ranges = [terms.factor.sigma**2 for terms in extension.range_terms]
+    return np.array([np.median(ranges or [1.0]), *extension.noise.odometry_factors(extension.settings)])

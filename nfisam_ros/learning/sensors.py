@@ -1,0 +1,78 @@
+"""What has been learned of the sensors, in the terms that a user would set it in."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from nfisam_ros.frontend.chain import Chain
+from nfisam_ros.frontend.latents import DRIFT, OFFSET, SCALE, base_height, given_mounting
+from nfisam_ros.frontend.noise import Noise
+from nfisam_ros.frontend.roster import KnownBeacon
+from nfisam_ros.graph.mounting import Mounting
+from nfisam_ros.graph.variables import Array, Samples, Scalar, SquaredHeight
+from nfisam_ros.settings import Settings
+
+_DRIFT_NAMES = "odometry.scale", "odometry.turn_per_metre", "odometry.turn_per_second"
+
+
+@dataclass(frozen=True, eq=False)
+class Sensors:
+    """A snapshot. Its methods take joint samples that hold the scalars, such as a posterior's `recent`."""
+
+    settings: Settings
+    listed: Mapping[str, KnownBeacon]
+    noise: Noise
+    chain: Chain
+
+    def drift(self, samples: Samples) -> dict[Scalar, float]:
+        return {latent: float(samples[latent].mean()) for latent in DRIFT.latents if latent and latent in samples}
+
+    def parameters(self, samples: Samples) -> dict[str, float]:
+        """All that was learned but the beacons' own, by the names of the parameters that would take it."""
+        given, drift = self.settings.range, self.drift(samples)
+        values = {
+            name: drift[latent] for name, latent in zip(_DRIFT_NAMES, DRIFT.latents, strict=True) if latent in drift
+        }
+        if SCALE in samples or OFFSET in samples:
+            scale = float(samples[SCALE].mean()) if SCALE in samples else 1.0
+            latents = (mounting.offset for mounting in self.chain.mountings.values())
+            own = [samples[latent].mean() for latent in latents if latent and latent in samples]
+            offset = float(samples[OFFSET].mean() + np.mean(own or [0.0])) if OFFSET in samples else 0.0
+            values |= {"range.scale": scale * given.scale, "range.offset": scale * given.offset + offset}
+        learned = self.settings.learned
+        return values | {name: value for name, value in self._noise_parameters().items() if name in learned}
+
+    def height(self, beacon_id: str, samples: Samples) -> Array | float:
+        """The beacon's z: its samples, shape (count,), or the value that it is taken to have."""
+        mounting = self.chain.mountings.get(beacon_id, Mounting())
+        base = base_height(self.settings, self._given(beacon_id)[0], mounting)
+        if not mounting.height or mounting.height not in samples:
+            return base
+        own = samples[mounting.height][:, 0]
+        return np.asarray(base + (np.sqrt(np.maximum(own, 0.0)) if isinstance(mounting.height, SquaredHeight) else own))
+
+    def offset(self, beacon_id: str, samples: Samples) -> Array | float:
+        """The metres to add to the beacon's ranges after `range.scale` and `range.offset` as they are set."""
+        latents = OFFSET, self.chain.mountings.get(beacon_id, Mounting()).offset
+        return sum((samples[v][:, 0] for v in latents if v and v in samples), self._given(beacon_id)[1] or 0.0)
+
+    def _given(self, beacon_id: str) -> tuple[float | None, float | None]:
+        return given_mounting(self.settings, self.listed.get(beacon_id, KnownBeacon()))
+
+    def _noise_parameters(self) -> dict[str, float]:
+        noise, odometry = self.noise, self.settings.odometry
+        if noise.shared_variance is None:
+            return {}
+        sigma = noise.reading_sigma(self.settings, 0.0)
+        values = {"range.sigma": sigma, "range.correlation": min(noise.shared_variance / sigma**2, 1.0)}
+        if noise.outliers:
+            values["range.outlier_probability"] = noise.outliers.blocked.weight + noise.outliers.wild_weight
+        slip, swerve, climb = map(math.sqrt, noise.odometry_factors(self.settings))
+        if not odometry.use_twist_covariance:
+            values["odometry.translation_noise"] = slip * odometry.translation_noise
+            values["odometry.rotation_noise"] = swerve * odometry.rotation_noise
+        if self.chain.first_altitude is not None:
+            values["odometry.height_noise"] = climb * odometry.height_noise
+        return values

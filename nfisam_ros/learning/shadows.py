@@ -1,0 +1,54 @@
+"""Finding the stretches of floor from which a beacon reads long.
+
+A wrong estimate can explain a shadow away, but its errors change slowly. A shadow's begin and end at once. So the steps
+in a beacon's residuals show its shadows whatever the estimate is.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from nfisam_ros.frontend.backlog import PlacedRange
+from nfisam_ros.frontend.chain import RangeTerms
+from nfisam_ros.graph.variables import Array, Samples
+
+_STEP_SIGMAS = 5.0
+_SIGMAS_A_MEDIAN = 1.48
+"""A normal variable's standard deviation over its median size."""
+_LEAST_STEPS = 20
+"""Fewer do not show how large a usual step is."""
+_LONGEST_GAP = 3.0
+"""In usual distances between a beacon's ranges. Across a longer one, the estimate's own error may have changed."""
+_LONGEST_SHADOW = 10
+"""Ranges. A step speaks for no more than these, since the step back may have been too small to see."""
+
+
+def find_shadows(terms: Sequence[RangeTerms], point: Samples) -> dict[PlacedRange, float]:
+    """The ranges that follow a step up or precede a step down, each with its residual in its factor's sigmas."""
+    by_beacon: dict[str, list[RangeTerms]] = defaultdict(list)
+    for each in terms:
+        if len(each.factor.targets) == 1 and each.factor.outliers and all(v in point for v in each.factor.variables):
+            by_beacon[each.factor.targets[0]].append(each)
+    ordered = [each for own in by_beacon.values() for each in own]
+    residuals = np.array([each.factor.excess(point)[0, 0] for each in ordered])
+    steps, gaps = np.diff(residuals), np.diff([each.placed.at.metres for each in ordered])
+    follows = np.diff([index for index, own in enumerate(by_beacon.values()) for _ in own]) == 0
+    if follows.sum() < _LEAST_STEPS:
+        return {}
+    follows &= gaps <= _LONGEST_GAP * np.median(gaps[follows])
+    is_step = follows & (np.abs(steps) > _STEP_SIGMAS * _SIGMAS_A_MEDIAN * np.median(np.abs(steps[follows])))
+    is_smooth = follows & ~is_step
+    is_shadowed = (
+        _after(is_step & (steps > 0), is_smooth) | _after((is_step & (steps < 0))[::-1], is_smooth[::-1])[::-1]
+    )
+    return {ordered[at].placed: residuals[at] / ordered[at].factor.sigma for at in np.flatnonzero(is_shadowed)}
+
+
+def _after(is_start: Array, is_smooth: Array) -> Array:
+    """Mark what follows each starting step while the steps are smooth. There is one step less than there are marks."""
+    marks, left = np.zeros(len(is_start) + 1, bool), 0
+    for index, (starts, goes_on) in enumerate(zip(is_start, is_smooth, strict=True), 1):
+        left = _LONGEST_SHADOW if starts else left - 1 if goes_on else 0
+        marks[index] = left > 0
+    return marks

@@ -1,0 +1,248 @@
+"""Estimating the sensors' variances from the residuals of a stretch of path.
+
+This is restricted maximum likelihood by Foerstner's iteration (1979): each variance is scaled by its squared residuals
+over its redundancy. The outliers' mixture is fitted alongside by expectation maximisation.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import lapack
+
+from nfisam_ros.frontend.chain import Extension, MotionTerms, RangeTerms
+from nfisam_ros.frontend.noise import SHADOWED_WEIGHT, Noise, Outliers
+from nfisam_ros.graph.factors import Factor
+from nfisam_ros.graph.ranges import NullHypothesis
+from nfisam_ros.graph.variables import Array, Beacon, Samples
+from nfisam_ros.inference.gaussian.least_squares import cholesky
+from nfisam_ros.inference.gaussian.linearisation import (
+    Linearisation,
+    Ranges,
+    Residuals,
+    can_linearise,
+    normal_equations,
+)
+from nfisam_ros.inference.kernels.rows import FIRST_ROW
+from nfisam_ros.inference.state.particles import Particles
+from nfisam_ros.settings.schema import is_learned
+
+_ITERATIONS = 6
+"""Each round goes on from the last, so none has to converge."""
+_LEAST_REDUNDANCY = 2.0
+"""With less, the residuals say nothing of a variance."""
+_LARGEST_CHANGE = 10.0
+"""In one iteration, as a factor of the variance."""
+_BROKEN_SIGMAS = 30.0
+"""Odometry that misses by this much was cut by a repair, and is no sample of its noise."""
+_BEACON_PLAY, _FREE_PLAY = 0.3, 100.0
+"""In typical ranges. Such faint priors hold a beacon on its ring, and a stretch of path in the world."""
+_PRIOR_RANGES, _PRIOR_OUTLIERS = 30.0, 4.0
+"""The assumed share and size of the outliers count as much as so many ranges and outliers."""
+_MOST_BLOCKED = 0.45
+_LEAST_SHARES = 0.02, 0.005
+"""Of blocked and of wild ranges. A clean start does not promise that the next aisle is clean too."""
+_LONGEST_PERSISTENCE = 0.6
+"""The correlation of successive errors is taken to be no more than this, at which they count a quarter."""
+
+
+def learn_noise(extension: Extension, point: Samples) -> Noise:
+    """Improve the extension's noise from how its factors fit about a point, whose arrays have one row each."""
+    factors = [f for f in extension.factors if can_linearise(f) and all(v in point for v in f.variables)]
+    present = set(factors)
+    range_terms = [terms for terms in extension.range_terms if terms.factor in present]
+    if not range_terms:
+        return extension.noise
+    particles = Particles.of(point, 1, dict.fromkeys(variable for factor in factors for variable in factor.variables))
+    kinds: dict[type, list[MotionTerms]] = defaultdict(list)
+    for terms in extension.motion_terms:
+        if terms.factor in present:
+            kinds[type(terms.factor)].append(terms)
+    ranges, motions = _Ranges(extension, range_terms, particles), [_Motions(each, particles) for each in kinds.values()]
+    modelled: set[Factor] = {terms.factor for terms in range_terms}
+    modelled.update(terms.factor for terms in extension.motion_terms)
+    fixed = Linearisation((f for f in factors if f not in modelled), particles.rows)(particles.array[:, 0])
+    play = np.full(len(particles.array), _FREE_PLAY)
+    for beacon in (variable for variable in particles if isinstance(variable, Beacon)):
+        play[particles.rows[beacon] :][: Beacon.dim] = _BEACON_PLAY
+    fixed.hessian[np.diag_indices(len(play))] += (play * max(range_terms[-1].placed.typical_distance, 1.0)) ** -2
+
+    before = dict(zip(("slip", "swerve", "climb"), extension.noise.odometry_factors(extension.settings), strict=True))
+    scales, free = dict.fromkeys(before, 1.0), _learned_motion_parts(extension)
+    for _ in range(_ITERATIONS):
+        whole = fixed + normal_equations([ranges.weighted(), *(each.weighted(scales) for each in motions)], len(play))
+        covariance = np.zeros_like(whole.hessian)
+        lower = np.tril(lapack.dpotri(cholesky(whole.hessian[FIRST_ROW:, FIRST_ROW:]), lower=True)[0])
+        covariance[FIRST_ROW:, FIRST_ROW:] = lower + np.tril(lower, -1).T
+        step = -covariance @ whole.gradient
+        ranges.refit(step, covariance)
+        for name, (squares, redundancy) in _summed([each.scores(scales, step, covariance) for each in motions]).items():
+            if name in free:
+                scales[name] = _upper_estimate(before[name] * scales[name], squares, redundancy, 1.0) / before[name]
+    slip, swerve, climb = (before[name] * scales[name] for name in before)
+    return replace(ranges.noise(), slip=slip, swerve=swerve, climb=climb)
+
+
+def _learned_motion_parts(extension: Extension) -> set[str]:
+    """Those that a change of `Noise` has any effect on."""
+    factors = Noise(slip=2.0, swerve=2.0, climb=2.0).odometry_factors(extension.settings)
+    return {name for name, factor in zip(("slip", "swerve", "climb"), factors, strict=True) if factor != 1.0}
+
+
+def _summed(scores: Sequence[dict[str, Array]]) -> dict[str, Array]:
+    return {name: np.sum([each[name] for each in scores if name in each], 0) for own in scores for name in own}
+
+
+def _upper_estimate(variance: float, squares: float, redundancy: float, first: float) -> float:
+    """One step towards the largest variance that the residuals allow, at one standard error.
+
+    What the drive cannot tell thus stays as wide as it began, at `first`. It goes beyond only on evidence.
+    """
+    error = np.sqrt(2 * max(redundancy, _LEAST_REDUNDANCY))
+    change = float(np.clip((squares + error) / max(redundancy, 1e-9), 1 / _LARGEST_CHANGE, _LARGEST_CHANGE))
+    if squares > redundancy + error:
+        return variance * min(change, (squares + error) / max(redundancy, _LEAST_REDUNDANCY))
+    return min(variance * change, max(variance, first))
+
+
+def _spread(covariance: Array, rows: Array, slopes: Array) -> Array:
+    """The covariance of each factor's predictions. `rows` is (factors, width) and `slopes` (factors, dim, width)."""
+    return np.asarray(slopes @ covariance[rows[:, :, None], rows[:, None, :]] @ slopes.transpose(0, 2, 1))
+
+
+class _Motions:
+    """Odometry's factors of one kind, whitened by the covariances that they were made with."""
+
+    def __init__(self, terms: Sequence[MotionTerms], particles: Particles) -> None:
+        (table,) = Linearisation((each.factor for each in terms), particles.rows).gaussians
+        values, rows, slopes, _ = table(particles.array[:, 0])
+        whitening = np.array([each.factor.whitening for each in terms])
+        count, dim, _ = whitening.shape
+        kept = np.abs(values).reshape(count, dim).max(1) < _BROKEN_SIGMAS
+        self.values, self.slopes = values.reshape(count, dim, 1)[kept], slopes.reshape(count, dim, -1)[kept]
+        self.rows = rows[::dim][kept]
+        parts = {name: np.array([each.parts[name] for each in terms]) for name in terms[0].parts}
+        self.parts = {name: (whitening @ part @ whitening.transpose(0, 2, 1))[kept] for name, part in parts.items()}
+
+    def weighted(self, scales: dict[str, float]) -> Residuals:
+        whitening = np.linalg.inv(np.linalg.cholesky(self._covariances(scales)))
+        dim, width = self.slopes.shape[1:]
+        return Residuals(
+            (whitening @ self.values).ravel(),
+            self.rows.repeat(dim, 0),
+            (whitening @ self.slopes).reshape(-1, width),
+            0.0,
+        )
+
+    def scores(self, scales: dict[str, float], step: Array, covariance: Array) -> dict[str, Array]:
+        """For each part, its share of the squared residuals and of the redundancy."""
+        precision = np.linalg.inv(self._covariances(scales))
+        pull = precision @ (self.values + self.slopes @ step[self.rows][..., None])
+        left = precision - precision @ _spread(covariance, self.rows, self.slopes) @ precision
+        return {
+            name: scales[name] * np.array([(pull * (part @ pull)).sum(), (left * part).sum()])
+            for name, part in self.parts.items()
+        }
+
+    def _covariances(self, scales: dict[str, float]) -> Array:
+        return np.asarray(
+            np.eye(self.values.shape[1]) + sum((scales[name] - 1) * part for name, part in self.parts.items())
+        )
+
+
+class _Ranges:
+    """Each range with the target that fits it best. It is judged by what the other factors predict of it."""
+
+    def __init__(self, extension: Extension, terms: Sequence[RangeTerms], particles: Particles) -> None:
+        self.settings, self.before = extension.settings, extension.noise
+        table = Ranges([each.factor for each in terms], particles.rows)
+        geometry = table.geometry(particles.array[:, 0])
+        best = np.lexsort([np.abs(geometry.residual), table.owner])[table.starts]
+        self.values, self.rows, self.slopes = geometry.residual[best], table.rows[best], table.slopes(geometry)[best]
+        self.order = np.argsort(table.target[best], kind="stable")
+        self.fixed, self.weight = np.array([self.before.range_split(self.settings, each.placed) for each in terms]).T
+        self.fixed = self.fixed + [each.odometry_variance for each in terms]
+
+        newest = terms[-1].placed
+        stated = [each.placed.sigma**2 for each in terms]
+        self.first = max(stated) if all(stated) else self.before.first_variance(self.settings, newest.typical_distance)
+        self.most = self.first if all(stated) else np.inf
+        self.shared = self.first if self.before.shared_variance is None else self.before.shared_variance
+        probability = self.settings.range.outlier_probability
+        self.assumed = Outliers.assumed(probability, np.sqrt(self.first))
+        self.outliers = self.before.outliers or self.assumed if is_learned(probability) else None
+        wild = (self.assumed.of(each.placed, each.factor.sigma)[1] for each in terms)
+        self.wild_sigma, self.wild_bias = np.array([(null.sigma, null.bias) for null in wild]).T
+        self.is_shadowed = np.array([each.placed in self.before.shadowed for each in terms])
+        self.errors, self.doubts = self.values, np.zeros(len(terms))
+        self.shares = self._shares()
+
+    def weighted(self) -> Residuals:
+        root = np.sqrt(self._precision)
+        return Residuals(root * self.values, self.rows, root[:, None] * self.slopes, 0.0)
+
+    def refit(self, step: Array, covariance: Array) -> None:
+        spread = _spread(covariance, self.rows, self.slopes[:, None])[:, 0, 0]
+        redundancy = np.maximum(1 - self._precision * spread, 1e-9)
+        self.errors, self.doubts = (
+            (self.values + (self.slopes * step[self.rows]).sum(1)) / redundancy,
+            spread / redundancy,
+        )
+        self.shares = self._shares()
+        total = self._variance + self.doubts
+        weights = self.shares[0] * self.weight * self.shared / total
+        self.shared = min(
+            _upper_estimate(self.shared, weights @ (self.errors**2 / total), weights.sum(), self.first), self.most
+        )
+        if self.outliers:
+            self.outliers = self._fitted_outliers(self.outliers.blocked)
+
+    def noise(self) -> Noise:
+        white = (self.shares[0] * self.errors / np.sqrt(self._variance + self.doubts))[self.order]
+        correlation = white[1:] @ white[:-1] / (white @ white + 1e-9) - 2 / np.sqrt(len(white))
+        correlation = float(np.clip(correlation, 0.0, _LONGEST_PERSISTENCE))
+        persistence = (1 + correlation) / (1 - correlation)
+        return replace(self.before, shared_variance=self.shared, persistence=persistence, outliers=self.outliers)
+
+    @property
+    def _variance(self) -> Array:
+        return np.asarray(self.fixed + self.weight * self.shared)
+
+    @property
+    def _precision(self) -> Array:
+        return np.asarray(self.shares[0] / self._variance)
+
+    def _shares(self) -> Array:
+        """The belief that each range is usual, blocked or wild, shape (3, ranges)."""
+        blocked, wild_weight = (self.outliers or self.assumed).blocked, (self.outliers or self.assumed).wild_weight
+        sigma = np.sqrt(self._variance)
+        bias, spread = (blocked.bias, blocked.sigma) if self.outliers else (2 * sigma, 3 * sigma)
+        blocked_weight = np.where(self.is_shadowed, SHADOWED_WEIGHT * (1 - wild_weight), blocked.weight)
+        parts = [
+            (1 - blocked_weight - wild_weight, 0.0, sigma),
+            (blocked_weight, bias, spread),
+            (wild_weight, self.wild_bias, self.wild_sigma),
+        ]
+        terms = np.array(
+            [
+                np.log(weight + 1e-300)
+                - 0.5 * (np.log(own**2 + self.doubts) + (self.errors - mean) ** 2 / (own**2 + self.doubts))
+                for weight, mean, own in parts
+            ]
+        )
+        return np.asarray(np.exp(terms - np.logaddexp.reduce(terms)))
+
+    def _fitted_outliers(self, blocked: NullHypothesis) -> Outliers:
+        assumed, (_, is_blocked, is_wild) = self.assumed, self.shares
+        counts = np.array([is_blocked.sum(), is_wild.sum()])
+        counts += _PRIOR_RANGES * np.array([assumed.blocked.weight, assumed.wild_weight])
+        blocked_weight, wild_weight = np.clip(counts / (len(is_wild) + _PRIOR_RANGES), _LEAST_SHARES, _MOST_BLOCKED)
+        # A range that the others predict badly says little of how long it reads.
+        gain = blocked.sigma**2 / (blocked.sigma**2 + self.doubts)
+        excess, unsure = blocked.bias + gain * (self.errors - blocked.bias), gain * self.doubts
+        total = is_blocked.sum() + _PRIOR_OUTLIERS
+        bias = (is_blocked @ excess + _PRIOR_OUTLIERS * assumed.blocked.bias) / total
+        variance = (is_blocked @ ((excess - bias) ** 2 + unsure) + _PRIOR_OUTLIERS * assumed.blocked.sigma**2) / total
+        sigma = np.sqrt(max(variance, 4 * float(np.median(self._variance))))
+        return Outliers(NullHypothesis(float(blocked_weight), float(sigma), float(bias)), float(wild_weight))
