@@ -29,6 +29,12 @@ _WORTH_REVISING, _TOO_NARROW = 1.2, 2.0
 """As factors of a variance. What was decided under a noise that was much too narrow is decided again."""
 _BELIEVED_SIGMAS, _MISLEADING_SHADOWS = 2.0, 3
 """So is what was decided while so many shadowed ranges seemed to fit that well."""
+_NOISES = frozenset(
+    [
+        *("range.sigma", "range.correlation", "range.outlier_probability"),
+        *("odometry.translation_noise", "odometry.rotation_noise", "odometry.height_noise"),
+    ]
+)
 _POSES_A_STEP = 5
 """In longer steps, the heading would often be too uncertain for least squares before the ranges come in."""
 
@@ -85,7 +91,7 @@ class Learner:
             return _solved_again(replace(solution, record=record), extension), record.climbing(batch)
         if chain.length < record.due:
             return solution, batch
-        if learns(self.settings):
+        if learns(self.settings) and not _NOISES.isdisjoint(self.settings.learned):
             solution = self._round(solution, white_variance, is_whole)
         if is_whole and chain.length < _LAST_REVISION:
             return replace(solution, record=replace(record, due=2 * chain.length)), batch

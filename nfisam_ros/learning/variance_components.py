@@ -7,6 +7,7 @@ over its redundancy. The outliers' mixture is fitted alongside by expectation ma
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
@@ -219,7 +220,7 @@ class _Ranges:
         sigma = np.sqrt(self._variance)
         bias, spread = (blocked.bias, blocked.sigma) if self.outliers else (2 * sigma, 3 * sigma)
         blocked_weight = np.where(self.is_shadowed, SHADOWED_WEIGHT * (1 - wild_weight), blocked.weight)
-        parts = [
+        parts: list[tuple[Any, Any, Any]] = [
             (1 - blocked_weight - wild_weight, 0.0, sigma),
             (blocked_weight, bias, spread),
             (wild_weight, self.wild_bias, self.wild_sigma),

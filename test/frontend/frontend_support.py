@@ -18,6 +18,11 @@ BASE = {
     "range.sigma": 0.1,
     "odometry.translation_noise": 0.02,
     "odometry.rotation_noise": 0.01,
+    # These tests are of sensors that are known. Those of learning are in a folder of their own.
+    **dict.fromkeys(["range.offset", "beacons.z", "beacons.offsets"], 0.0),
+    **dict.fromkeys(["odometry.turn_per_metre", "odometry.turn_per_second"], 0.0),
+    **dict.fromkeys(["range.correlation", "odometry.scale"], 1.0),
+    "range.outlier_probability": 0.1,
 }
 
 

@@ -7,6 +7,9 @@ import pytest
 from solver_support import uncompiled
 
 from nfisam_ros import Beacon, Mixture, NullHypothesis, Pose, Prior, Range, RelativePose, RelativePosition, Scalar
+from nfisam_ros.graph.mounting import HalfNormalPrior, Mounting
+from nfisam_ros.graph.odometry import Climb, Drift, DriftingOdometry, Travel
+from nfisam_ros.graph.variables import Altitude, SquaredHeight
 from nfisam_ros.inference.kernels.rows import FIRST_ROW
 from nfisam_ros.inference.smc.density import Density
 from nfisam_ros.inference.state.chart import FRAME, WORLD, Chart
@@ -15,6 +18,8 @@ from nfisam_ros.inference.state.particles import Particles
 
 A, B, C, L, M, N = Pose("A"), Pose("B"), Pose("C"), Beacon("L"), Beacon("M"), Beacon("N")
 SCALE, OFFSET = Scalar("scale"), Scalar("offset")
+LOW, HIGH, HEIGHT, SQUARE, OWN = Altitude("Z0"), Altitude("Z1"), Scalar("h"), SquaredHeight("u"), Scalar("own")
+SCALARS = OFFSET, LOW, HIGH, HEIGHT, SQUARE, OWN
 COVARIANCE = np.array([[2, 0.3, 0.1], [0.3, 1, -0.2], [0.1, -0.2, 0.5]])
 NULLS = [NullHypothesis(0.1, 9), NullHypothesis(0.2, 2, 1.5)]
 FACTORS = [
@@ -31,6 +36,12 @@ FACTORS = [
         B, [L, M, C], 4, 0.7, weights=[1, 2, 3], outliers=NULLS, sensor_offset=[0.5, -1], heights=[1, 0, 2], scale=SCALE
     ),
     Mixture([RelativePose(A, C, [0, 0, 0], COVARIANCE), Range(A, N, 3, 1)], [0.3, 0.7]),
+    DriftingOdometry(A, B, [1, -2, 0.3], COVARIANCE, Drift(SCALE, OFFSET, OWN), Travel(0.2, 0.3, 0.1)),
+    DriftingOdometry(A, B, [1, -2, 0.3], COVARIANCE, Drift(turn_per_second=OWN), Travel(0.2, 0.3, 0.1)),
+    Climb(LOW, HIGH, [0.4], [[0.3]]),
+    HalfNormalPrior(SQUARE, [0], [[16]]),
+    Range(A, L, 5, 0.7, heights=1, altitude=LOW),
+    Range(A, [L, M], 5, 0.7, heights=3, mountings=[Mounting(SQUARE), Mounting(HEIGHT, OWN)], altitude=LOW),
 ]
 CHARTS = {
     "world": ((), {A: WORLD, B: A, C: B, L: B, M: WORLD, N: C}),
@@ -52,7 +63,9 @@ def particles():
         variable: rng.normal(0, [4, 4, 0.5][: variable.dim], (37, variable.dim)) for variable in (A, B, C, L, M, N)
     }
     values[A][:, 2] += 20 * np.pi
-    return Particles.of(values | {SCALE: rng.uniform(0.8, 1.2, (37, 1)), OFFSET: rng.normal(0, 1, (37, 1))}, 37)
+    return Particles.of(
+        values | {SCALE: rng.uniform(0.8, 1.2, (37, 1)), **{v: rng.normal(0, 1, (37, 1)) for v in SCALARS}}, 37
+    )
 
 
 def numerical_gradient(function, array):
@@ -62,7 +75,7 @@ def numerical_gradient(function, array):
 
 def chart_of(name, particles):
     base, parents = CHARTS[name]
-    return Chart.around(particles, base, parents | {SCALE: WORLD, OFFSET: WORLD}, np.array([3.0, -7.0]))
+    return Chart.around(particles, base, parents | dict.fromkeys([SCALE, *SCALARS], WORLD), np.array([3.0, -7.0]))
 
 
 def assert_matches_its_own_density(factor, particles):

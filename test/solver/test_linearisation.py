@@ -6,6 +6,9 @@ from solver_support import circle, drive, make_solver, run
 
 from nfisam_ros import Beacon, NullHypothesis, Pose, Prior, Range, RelativePose, RelativePosition, Scalar
 from nfisam_ros.graph import se2
+from nfisam_ros.graph.mounting import Mounting
+from nfisam_ros.graph.odometry import Climb, Drift, DriftingOdometry, Travel
+from nfisam_ros.graph.variables import Altitude, SquaredHeight
 from nfisam_ros.inference.gaussian.linearisation import Linearisation, can_linearise
 from nfisam_ros.inference.kernels.rows import FIRST_ROW
 from nfisam_ros.inference.state.messages import GaussianMessage
@@ -13,6 +16,8 @@ from nfisam_ros.inference.state.particles import Particles
 
 X0, X1, L0, L1, SCALE, OFFSET = Pose("X0"), Pose("X1"), Beacon("L0"), Beacon("L1"), Scalar("s"), Scalar("o")
 TRUTH = {X0: [1, -2, 3.1], X1: [4, 2, -2.6], L0: [13, 3], L1: [-2, 9], SCALE: [1.0], OFFSET: [0.0]}
+LOW, HIGH, HEIGHT, SQUARE, OWN = Altitude("Z0"), Altitude("Z1"), Scalar("h"), SquaredHeight("u"), Scalar("own")
+TRUTH |= {LOW: [0.5], HIGH: [0.9], HEIGHT: [3.0], SQUARE: [6.25], OWN: [0.0]}
 TRUTH = {variable: np.array(value, float) for variable, value in TRUTH.items()}
 POINT = Particles.of({variable: value[None] for variable, value in TRUTH.items()}, 1)
 NOISE = np.array([[0.04, 0.01, 0.002], [0.01, 0.09, -0.003], [0.002, -0.003, 0.01]])
@@ -36,8 +41,15 @@ GAUSSIAN = {
     "range between poses": Range(X0, X1, apart(X0, X1), 0.2),
     "range between beacons": Range(L0, L1, apart(L0, L1), 0.2),
     "lever, height and offset": Range(X1, L0, SLANT, 0.2, sensor_offset=LEVER, heights=2.5, offset=OFFSET),
+    "climb": Climb(LOW, HIGH, [0.4], [[0.01]]),
+    "drift": DriftingOdometry(
+        X0, X1, se2.between(TRUTH[X0], TRUTH[X1]), NOISE, Drift(SCALE, OFFSET, OWN), Travel(5, 9, 7)
+    ),
+    "signed height": Range(X1, L0, SLANT, 0.2, sensor_offset=LEVER, mountings=[Mounting(HEIGHT, OWN)], altitude=LOW),
+    "squared height": Range(X1, L0, SLANT, 0.2, sensor_offset=LEVER, mountings=[Mounting(SQUARE, OWN)]),
 }
 OTHERS = {
+    "a level beacon from a ramp": Range(X1, L0, SLANT, 0.2, mountings=[Mounting(SQUARE)], altitude=HIGH),
     "scale": Range(X0, L0, apart(X0, L0), 0.2, scale=SCALE, offset=OFFSET),
     "outliers": Range(X0, L0, apart(X0, L0) + 0.4, 0.2, outliers=[NullHypothesis(0.1, 1, 0.5), NullHypothesis(0.1, 9)]),
     "ambiguous": Range(X1, [L0, L1], 9.1, 0.3, weights=[0.3, 0.7], heights=[1, 0], outliers=[NullHypothesis(0.1, 5)]),
