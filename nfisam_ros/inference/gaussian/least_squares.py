@@ -1,18 +1,20 @@
 """Gauss-Newton on the root, and the Gaussian that it finds."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
 
-from nfisam_ros.graph.variables import Array
-from nfisam_ros.inference.gaussian.linearisation import Quadratic
+from nfisam_ros.graph.variables import Array, Pose, Variable
+from nfisam_ros.inference.gaussian.linearisation import Quadratic, points
 from nfisam_ros.inference.kernels.rows import FIRST_ROW
 
 _MOST_ITERATIONS = 30
 _CONVERGED_NATS = 0.05
 """A step that promises less is taken unchecked, as the last."""
+_NEAR_ENOUGH_NATS = 5.0
+"""In a long curved valley the iterations may run out. So close to the mode, the next update goes on from there."""
 
 
 class NotGaussian(Exception):
@@ -52,17 +54,38 @@ class Laplace:
         return np.asarray(np.square(lapack.dtrtrs(self._lower, sums[:, FIRST_ROW:].T, lower=True)[0]).sum(0))
 
 
-def minimise(linearise: Callable[[Array], Quadratic], estimate: Array) -> Array:
+class Stepper:
+    """Adds steps to an estimate so that their common turn is a true turn about the pivot, and stretches nothing."""
+
+    def __init__(self, rows: Mapping[Variable, int], pivot: Array) -> None:
+        self._places = np.array([row for variable, row in rows.items() if variable.dim > 1], int)
+        self._yaws = np.array([row + 2 for variable, row in rows.items() if isinstance(variable, Pose)], int)
+        self._pivot = complex(*pivot)
+
+    def __call__(self, estimate: Array, step: Array) -> Array:
+        moved, turn = estimate + step, step[self._yaws].sum() / max(len(self._yaws), 1)
+        unturned = (
+            points(moved, self._places) - self._pivot - 1j * turn * (points(estimate, self._places) - self._pivot)
+        )
+        places = self._pivot + unturned * np.exp(1j * turn)
+        moved[self._places], moved[self._places + 1] = places.real, places.imag
+        return np.asarray(moved)
+
+
+def minimise(linearise: Callable[[Array], Quadratic], estimate: Array, stepped: Stepper) -> Array:
     """The mode nearest to the estimate. A step that raises the cost is halved."""
     here, share = linearise(estimate), 1.0
     step = Laplace(here).step
     for _ in range(_MOST_ITERATIONS):
+        trial = stepped(estimate, share * step)
         if -0.5 * share * here.gradient @ step < _CONVERGED_NATS:
-            return np.asarray(estimate + share * step)
-        there = linearise(estimate + share * step)
+            return trial
+        there = linearise(trial)
         if there.cost < here.cost:
-            estimate, here, share = estimate + share * step, there, 1.0
+            estimate, here, share = trial, there, min(2 * share, 1.0)
             step = Laplace(here).step
         else:
             share /= 2
-    raise NotGaussian("least squares does not converge")
+    if -0.5 * here.gradient @ step > _NEAR_ENOUGH_NATS:
+        raise NotGaussian("least squares does not converge")
+    return estimate

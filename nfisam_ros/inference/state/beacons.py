@@ -21,6 +21,8 @@ _FLAT_ARC = 0.05
 """A cloud's arc may bend by this many range sigmas before a range to it is no longer linear."""
 _PLENTY_OF_RANGES = 30
 """A resolved beacon with this many ranges counts as settled, since waiting would narrow it little more."""
+_PLENTY_WITH_HEIGHT = 100
+"""Particles can lose a side of a beacon whose height is open too. Until so many ranges, only a leaf may settle it."""
 _LEAST_RESULTANT = 0.99
 """The mean of exp(i yaw) is this long when the yaw is uncertain by 0.14 rad, beyond which a path swings in arcs."""
 _WORLD_VARIANCE_MARGIN = 1.5
@@ -130,6 +132,8 @@ def _has_two_sides(root: Root, beacon: Beacon, ranges: Sequence[Range], widest: 
 
 
 def _is_linear(ranges: Sequence[Range], bend: float) -> bool:
+    if any(factor.mounting().height for factor in ranges):
+        return len(ranges) >= _PLENTY_WITH_HEIGHT
     return not ranges or len(ranges) >= _PLENTY_OF_RANGES or bend < _FLAT_ARC * min(f.sigma for f in ranges)
 
 

@@ -15,7 +15,7 @@ from nfisam_ros.graph.variables import Array, Beacon, Pose, Variable
 from nfisam_ros.inference.elimination.beacon_leaf import fit_leaf, witnesses
 from nfisam_ros.inference.elimination.dissection import dissect
 from nfisam_ros.inference.elimination.splitting import RECENT_POSES
-from nfisam_ros.inference.gaussian.least_squares import Laplace, NotGaussian, minimise
+from nfisam_ros.inference.gaussian.least_squares import Laplace, NotGaussian, Stepper, minimise
 from nfisam_ros.inference.gaussian.linearisation import Linearisation, Quadratic, can_linearise
 from nfisam_ros.inference.gaussian.prediction import check_heading, predict
 from nfisam_ros.inference.state.leaves import coupling_of, is_beacon_leaf
@@ -57,7 +57,8 @@ class GaussianUpdate:
         waiting += self._close_loops(closing)
         for fresh, misfit in self.fit_open_beacons(heard).items():
             self.misfits.record(fresh, misfit < recovery.EXPLAINED_SIGMAS, True)
-        if had_one_mode and np.isinf(self.coupling) and 2 * len(self.root.poses) < self.settings.max_root_poses:
+        has_room = 2 * len(self.root.poses) < self.settings.max_root_poses and not self.has_open_mountings
+        if had_one_mode and np.isinf(self.coupling) and has_room:
             raise NotGaussian("the path may have gone by either side of an open beacon")
         if self.misfits.lost_since() or self.misfits.moved_beacon(self.root, np.random.default_rng(0)):
             raise NotGaussian("the ranges have stopped fitting")
@@ -80,7 +81,7 @@ class GaussianUpdate:
         root.factors = list(revised(root.factors))
         root.children = [replace(leaf, factors=revised(leaf.factors)) for leaf in root.children]
         self.misfits.revise(replacements)
-        self.optimise(self._estimate)
+        self.optimise()
         self.fit_open_beacons({Beacon(leaf.frontals[0]): [] for leaf in root.children})
         self.eliminate()
 
@@ -115,14 +116,15 @@ class GaussianUpdate:
             else:
                 root.attach(fit.clique)
                 self.coupling = max(self.coupling, coupling_of([fit.clique]))
-        self.optimise(self._estimate)
+        self.optimise()
         return misfits
 
-    def optimise(self, start: Array) -> None:
-        particles = self.root.particles
-        self.root.particles = particles.holding(
-            minimise(Linearisation(self.root.factors, particles.rows), start)[:, None]
-        )
+    def optimise(self, first_step: Array | None = None) -> None:
+        particles, start = self.root.particles, self._estimate
+        stepped = Stepper(particles.rows, self.root.pivot)
+        start = start if first_step is None else stepped(start, first_step)
+        mode = minimise(Linearisation(self.root.factors, particles.rows), start, stepped)
+        self.root.particles = particles.holding(mode[:, None])
 
     def eliminate(self) -> None:
         """Only the newest poses stay, with what they hear, and the witnesses of the open beacons in reach."""
@@ -138,6 +140,11 @@ class GaussianUpdate:
             serials[pose] for pose in [poses[-RECENT_POSES], *self.misfits.suspects()] if pose in root.particles
         )
         dissect(root, self.settings.clique_poses, first_staying, kept, in_reach)
+
+    @property
+    def has_open_mountings(self) -> bool:
+        """Particles lose modes of a beacon whose height and offset are open too, where a leaf keeps them."""
+        return any(len(leaf.frontals) > 1 for leaf in self.root.children if is_beacon_leaf(leaf))
 
     @property
     def _estimate(self) -> Array:
@@ -203,7 +210,7 @@ class GaussianUpdate:
             fresh = Linearisation(taken, root.particles.rows)
             variances = variances[np.repeat(doubts == "", [len(factor.targets) for factor in ranges])]
         root.factors += taken
-        self.optimise(estimate + Laplace(before + fresh(estimate, variances)).step)
+        self.optimise(Laplace(before + fresh(estimate, variances)).step)
         return self._close_loops(postponed) if postponed else []
 
     def _reopen_for(self, factors: Sequence[Factor], skipped: Collection[Beacon]) -> None:

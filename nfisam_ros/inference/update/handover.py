@@ -65,10 +65,10 @@ def as_gaussian(root: Root, misfits: Misfits, settings: SolverSettings) -> Gauss
     heard = _ranges_of_open_beacons(root, estimate)
     estimate.remove(heard, [factor for ranges in heard.values() for factor in ranges])
     update = GaussianUpdate(estimate, misfits, settings)
-    update.optimise(estimate.particles.array[:, 0])
+    update.optimise()
     update.fit_open_beacons(heard)
     has_room = len(estimate.poses) + settings.clique_poses < settings.max_root_poses
-    if update.coupling > _MOST_COUPLING and has_room:
+    if update.coupling > _MOST_COUPLING and has_room and not update.has_open_mountings:
         raise NotGaussian("an open beacon bends the path")
     _check_covers(estimate, root.particles)
     return update
