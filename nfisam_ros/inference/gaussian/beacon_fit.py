@@ -6,6 +6,7 @@ component's weight is a normalising constant, with no sampling error.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,8 @@ from nfisam_ros.inference.gaussian.sightings import Sightings, Tiers
 
 _MOST_ITERATIONS = 25
 _CONVERGED_NATS = 0.2
+_HOPELESS_NATS = 1.5 * NEGLIGIBLE_NATS
+"""So much more cost is not made up for by a component's width."""
 _TRUSTED_NATS = 2.0
 """The last step is not checked, so it is cut to one that promises no more than this."""
 _TRUSTED_WINDOWS = 4.0
@@ -39,6 +42,13 @@ class Cavity:
     base_by_knots: Array
     between_knots: Array
     """The sensors' covariance given the knots, shape (2, ranges, 2, ranges)."""
+
+    @cached_property
+    def by_knots(self) -> Array:
+        """The slopes of each sensor's x and y, its reading and its base, shape (ranges, 4, knots' dimensions)."""
+        return np.stack(
+            [self.sensor_by_knots.real, self.sensor_by_knots.imag, self.reading_by_knots, self.base_by_knots], 1
+        )
 
 
 class _Expansion(NamedTuple):
@@ -62,15 +72,18 @@ def fit_components(cavity: Cavity) -> Components:
     origins, start = mirrored_passes(cavity.sightings.sensor, cavity.sensor_by_knots, components)
     if len(origins):
         images = _fitted(cavity, tiers, components.seeds.only(origins), start, 0.0)
-        apart = images.mean - components.mean[origins]
-        is_new = np.einsum("ki,kij,kj->k", apart, components.precision[origins], apart) > _SAME_MODE_SIGMAS**2
-        components = _heavy(components + images.only(is_new))
+        both = components + images
+        apart = both.mean - both.mean[:, None]
+        repeats = np.triu((apart @ both.precision * apart).sum(2) < _SAME_MODE_SIGMAS**2, 1).any(0)
+        repeats[: len(components.mean)] = False
+        components = _heavy(both.only(~repeats))
     kept = _counted_once(components, cavity.sightings)
     return components if kept.all() or not kept.any() else components.only(kept)
 
 
 def _fitted(cavity: Cavity, tiers: Tiers, seeds: Seeds, start: Array, doubt: Array | float) -> Components:
-    mean = _descend(cavity, tiers, seeds, start, doubt)
+    mean, could_matter = _descend(cavity, tiers, seeds, start, doubt)
+    seeds, mean = seeds.only(could_matter), mean[could_matter]
     last = _expand(cavity, tiers, seeds, mean, shares_errors=True)
     # A component that has not converged is judged by where it is, and not by what its step promises.
     share = np.sqrt(_TRUSTED_NATS / np.maximum(last.gain, _TRUSTED_NATS))
@@ -90,8 +103,11 @@ def _heavy(components: Components) -> Components:
     return components.only(order[components.log_mass[order] >= components.log_mass[order[0]] - NEGLIGIBLE_NATS])
 
 
-def _descend(cavity: Cavity, tiers: Tiers, seeds: Seeds, mean: Array, doubt: Array | float) -> Array:
-    """Run Gauss-Newton from every seed at once. A step that raises a component's cost is halved."""
+def _descend(cavity: Cavity, tiers: Tiers, seeds: Seeds, mean: Array, doubt: Array | float) -> tuple[Array, Array]:
+    """Run Gauss-Newton from every seed at once. A step that raises a component's cost is halved.
+
+    Returns the means, and which of them may have weight.
+    """
     first = _expand(cavity, tiers, seeds, mean, doubt)
     step, gain, cost = first.step, first.gain, np.full(len(mean), np.inf)
     share, active = _trusted_share(seeds, mean, step), np.arange(len(mean))
@@ -104,10 +120,12 @@ def _descend(cavity: Cavity, tiers: Tiers, seeds: Seeds, mean: Array, doubt: Arr
         mean[moved], cost[moved], step[moved], gain[moved] = (
             part[better] for part in (trial, there.cost, there.step, there.gain)
         )
-        could_matter = cost - gain < cost.min() + 2 * NEGLIGIBLE_NATS
-        if not len(active := np.flatnonzero(could_matter & (share * gain > _CONVERGED_NATS))):
+        above = cost - gain - cost.min()
+        # The lighter a component is, the less its exact place matters.
+        is_converged = share * gain <= _CONVERGED_NATS * (1 + np.maximum(above, 0.0) / 2)
+        if not len(active := np.flatnonzero((above < _HOPELESS_NATS) & ~is_converged)):
             break
-    return mean
+    return mean, ~(above > _HOPELESS_NATS)
 
 
 def _trusted_share(seeds: Seeds, mean: Array, step: Array) -> Array:
@@ -137,10 +155,8 @@ def _expand(
     table, polar = np.empty((*span.shape, mean.shape[1] + 1)), direction * outward.conjugate()
     table[..., 0], table[..., 1], table[..., -1] = -radius[:, None] * polar.imag, -polar.real, error
     table[..., 2:first_knot], by_knots = by_own, table[..., first_knot:-1]
-    by_knots[:] = x[..., None] * cavity.sensor_by_knots.real + y[..., None] * cavity.sensor_by_knots.imag
-    by_knots += cavity.reading_by_knots
-    if cavity.base_by_knots.any():
-        by_knots += by_base[..., None] * cavity.base_by_knots
+    shares = np.stack(np.broadcast_arrays(x, y, 1.0, by_base), 2).transpose(1, 0, 2)
+    by_knots[:] = (shares @ cavity.by_knots).transpose(1, 0, 2)
     if shares_errors:
         shared = x[..., None] * (xx * x[:, None] + xy * y[:, None]) + y[..., None] * (yx * x[:, None] + yy * y[:, None])
         _diagonals(shared)[:] = variance

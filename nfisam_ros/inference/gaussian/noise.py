@@ -10,6 +10,8 @@ from nfisam_ros.graph.factors import LOG_SQRT_TWO_PI, log_of_weights
 from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.variables import Array
 
+_LEAST_LOG_SHARE = -100.0
+
 
 class Weighting(NamedTuple):
     """Each residual's log-likelihood, and the Gaussian that touches it from below at that residual."""
@@ -42,11 +44,15 @@ class RangeNoise:
         """Weigh residuals of shape (..., ranges), which are themselves uncertain by the variance `doubt`."""
         shape = len(self.bias), *[1] * (residual.ndim - 1), -1
         variance, error = self.variance.reshape(shape) + doubt, residual - self.bias.reshape(shape)
-        terms = self.log_weight.reshape(shape) - LOG_SQRT_TWO_PI - 0.5 * (np.log(variance) + error**2 / variance)
+        inverse = 1 / variance
+        terms = self.log_weight.reshape(shape) - LOG_SQRT_TWO_PI - 0.5 * error * error * inverse
         if len(terms) == 1:
-            return Weighting(terms[0], np.broadcast_to(1 / variance[0], residual.shape), error[0])
+            return Weighting(
+                terms[0] - 0.5 * np.log(variance[0]), np.broadcast_to(inverse[0], residual.shape), error[0]
+            )
         peak = terms.max(0)
-        shares = np.exp(terms - peak)
-        total, precisions = shares.sum(0), shares / variance
+        # The floor spares the exponential its slow path, on which it underflows.
+        shares = np.exp(np.maximum(terms - peak, _LEAST_LOG_SHARE)) * np.sqrt(inverse)
+        total, precisions = shares.sum(0), shares * inverse
         precision = precisions.sum(0)
         return Weighting(peak + np.log(total), precision / total, (precisions * error).sum(0) / precision)

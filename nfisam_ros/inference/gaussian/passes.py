@@ -13,7 +13,9 @@ from nfisam_ros.inference.state.particles import mirrored
 _LEAST_SIGHTINGS = 3
 """Fewer make no line. They are mirrored along their widest uncertainty, where that cuts their ring again."""
 _BREAK_SHARE = 0.1
-"""A step that is uncertain by this share of the shortest range begins a new pass."""
+"""A step that is uncertain by this share of the range begins a new pass."""
+_MOST_ORIGINS = 8
+"""The heaviest components stand for all, whose images would mostly end in the same few places."""
 
 
 def mirrored_passes(sensor: Array, sensor_by_knots: Array, components: Components) -> tuple[Array, Array]:
@@ -39,6 +41,7 @@ def mirrored_passes(sensor: Array, sensor_by_knots: Array, components: Component
         step = slopes * (np.abs(shift) / (np.square(slopes).sum(1) + 1e-12))[:, None]
         extra_nats = 0.5 * (np.square(knots + step) - np.square(knots)).sum(1)
         chosen = np.flatnonzero(components.log_mass - extra_nats > components.log_mass[0] - NEGLIGIBLE_NATS)
+        chosen = chosen[:_MOST_ORIGINS]
         arm = (beacon + step @ sensor_by_knots[anchor] - components.seeds.centre) * np.exp(-1j * components.mean[:, 0])
         origins.append(chosen)
         start = components.mean.copy()
@@ -49,6 +52,8 @@ def mirrored_passes(sensor: Array, sensor_by_knots: Array, components: Component
 
 def _passes(spans: Array, sensor_by_knots: Array) -> list[Array]:
     """The sightings' indices, split where the robot turns back towards the beacon or loses track of its place."""
-    is_break = np.linalg.norm(np.diff(sensor_by_knots, axis=0), axis=1) > _BREAK_SHARE * spans.min()
+    is_break = np.linalg.norm(np.diff(sensor_by_knots, axis=0), axis=1) > _BREAK_SHARE * np.minimum(
+        spans[1:], spans[:-1]
+    )
     is_break[1:] |= (spans[1:-1] > spans[:-2]) & (spans[1:-1] >= spans[2:])
     return np.split(np.arange(len(spans)), np.flatnonzero(is_break) + 1)
