@@ -111,10 +111,13 @@ class Learner:
         was_misled = changes.max() > _TOO_NARROW or believed >= _MISLEADING_SHADOWS
         if not was_misled and np.abs(np.log(changes)).max() < np.log(_WORTH_REVISING):
             return solution
-        has_decided = BeaconState.SETTLED in posterior.beacon_states.values()
-        if not (was_misled and has_decided) and solver.revise(new.factors):
+        has_decided, is_short = (
+            BeaconState.SETTLED in posterior.beacon_states.values(),
+            new.chain.length < _LAST_REVISION,
+        )
+        if not (was_misled and has_decided and is_short) and solver.revise(new.factors):
             return replace(solution, solver=solver)
-        return _solved_again(solution, new)
+        return _solved_again(solution, new) if is_short else solution
 
     def _replayed(self, record: Record, noise: Noise) -> Extension:
         extension = Extension(record.start, self.settings, self.listed, noise, self.drift)

@@ -7,10 +7,18 @@ from nfisam_ros.settings.schema import setting
 
 @dataclass(frozen=True)
 class SolverSettings:
-    particles: int = setting(1000, "Particles in the root clique.", minimum=200, maximum=100_000)
+    particles: int = setting(
+        1000,
+        "Particles in a root clique that is not Gaussian, and samples in each cloud.",
+        minimum=200,
+        maximum=100_000,
+    )
     clique_poses: int = setting(12, "Poses in a clique that leaves the root.", minimum=1, maximum=50)
     max_root_poses: int = setting(
-        200, "Poses the root may hold while it waits for an ambiguity to resolve.", minimum=2, maximum=1000
+        200,
+        "Poses that a root of particles may hold while it waits for an ambiguity to resolve.",
+        minimum=2,
+        maximum=1000,
     )
     lag_poses: int = setting(
         0, "Fixed-lag horizon in poses: older ones leave the posterior. 0 keeps all.", minimum=0, maximum=10_000_000
