@@ -26,12 +26,15 @@ from nfisam_ros.inference.gaussian.least_squares import NotGaussian
 from nfisam_ros.inference.kernels.threads import single_threaded
 from nfisam_ros.inference.posterior import Posterior
 from nfisam_ros.inference.smc.resampling import resample
+from nfisam_ros.inference.smc.stretch import Stretch
 from nfisam_ros.inference.state.chart import Chart
 from nfisam_ros.inference.state.leaves import BeaconMixture, Ring
 from nfisam_ros.inference.state.messages import Conditional
 from nfisam_ros.inference.state.particles import Particles
+from nfisam_ros.inference.state.pose_mixture import LastPose
 from nfisam_ros.inference.state.root import Root
 from nfisam_ros.inference.state.serialization import decode, encode
+from nfisam_ros.inference.state.surveyed import SurveyedBeacon
 from nfisam_ros.inference.update.default_update import DefaultUpdate
 from nfisam_ros.inference.update.gaussian_update import GaussianUpdate
 from nfisam_ros.inference.update.handover import as_particles
@@ -63,6 +66,7 @@ _SAVED_CLASSES: list[type] = [
     *(SolverState, Root, Misfits, Particles, Clique, Conditional, Chart),
     *(TriangularFlow, PlaneWarp, MarginalWarp, NullHypothesis, Ring, BeaconMixture),
     *(Mounting, Drift, Travel),
+    *(Stretch, LastPose, SurveyedBeacon),
 ]
 
 

@@ -10,6 +10,7 @@ from nfisam_ros.graph.variables import Variable
 from nfisam_ros.inference.elimination.linear_clique import linear_clique
 from nfisam_ros.inference.gaussian.linearisation import can_linearise
 from nfisam_ros.inference.state.leaves import is_beacon_leaf
+from nfisam_ros.inference.state.pose_mixture import LastPose
 from nfisam_ros.inference.state.root import Root
 
 _MOST_COMPANIONS = 24
@@ -23,8 +24,11 @@ def raise_to_root(root: Root, variables: Collection[Variable]) -> None:
     """
     leaves = filter(is_beacon_leaf, paths_to(root.children, variables))
     wanted = {*variables, *(v for leaf in leaves for factor in leaf.factors for v in factor.variables)}
-    wanted = {variable for variable in wanted if variable not in root.particles}
-    path = [clique for clique in paths_to(root.children, wanted) if not is_beacon_leaf(clique)]
+    way = paths_to(root.children, wanted.difference(root.particles))
+    # A stopped robot's pose cannot be linearised, so it stays in its clique, which comes up with its separator.
+    stopped = [clique for clique in way if isinstance(clique.conditionals[0], LastPose)]
+    wanted.update(variable for clique in stopped for variable in clique.separator)
+    path = [clique for clique in way if not is_beacon_leaf(clique) and clique not in stopped]
     frontals = [variable for clique in path for variable in clique.frontals]
     companions, raised = [v for v in frontals if v not in wanted], [v for v in frontals if v in wanted]
     if len(companions) <= _MOST_COMPANIONS or not all(can_linearise(f) for clique in path for f in clique.factors):

@@ -9,6 +9,7 @@ from nfisam_ros.graph.tree import connected_parts, eliminate
 from nfisam_ros.graph.variables import Beacon, Pose, Variable
 from nfisam_ros.inference.elimination.regressed_clique import regressed_clique
 from nfisam_ros.inference.elimination.trained_clique import trained_clique
+from nfisam_ros.inference.elimination.wandering import held_by_wanderers
 from nfisam_ros.inference.smc.moves import rejuvenate
 from nfisam_ros.inference.smc.report import MoveRecord
 from nfisam_ros.inference.state.beacons import settled_beacons
@@ -34,7 +35,8 @@ def split_is_due(root: Root, settings: SolverSettings, needed: Collection[Variab
         return True
     if len(root.poses) < settings.clique_poses + RECENT_POSES:
         return False
-    return len(_free_poses(root, settled_beacons(root), {*_chain_ends(root), *needed})) >= settings.clique_poses
+    kept = {*_chain_ends(root), *needed, *held_by_wanderers(root)}
+    return len(_free_poses(root, settled_beacons(root), kept)) >= settings.clique_poses
 
 
 def split(root: Root, settings: SolverSettings, trainer: Trainer, needed: Collection[Variable]) -> list[MoveRecord]:
@@ -48,7 +50,7 @@ def split(root: Root, settings: SolverSettings, trainer: Trainer, needed: Collec
     if moves := _retry_flow(root, settled, trainer):
         settled = settled_beacons(root)
     kept = {*_chain_ends(root), *needed}
-    _split_gaussian(root, settled, kept, settings)
+    _split_gaussian(root, settled, kept | held_by_wanderers(root), settings)
     if len(root.poses) > settings.max_root_poses:
         staying = set(root.in_order(kept.intersection(root.poses))[-_MOST_SEPARATOR_POSES:])
         if frontals := [pose for pose in root.poses if pose not in staying]:

@@ -48,6 +48,8 @@ class Hamiltonian:
     target: Target
     moving: int | None = None
     """Only so many of the chart's first coordinates move, if not all do."""
+    travel: float = _TRAVEL
+    """How far a trajectory goes, in standard deviations of the metric."""
 
     def start(self, world: Array) -> HamiltonianState:
         """Make the state of (rows, count) world particles."""
@@ -59,10 +61,10 @@ class Hamiltonian:
     ) -> tuple[HamiltonianState, Array]:
         """Run one leapfrog trajectory for each particle. Return the new state and which were accepted, (count,)."""
         dim, count = state.gradient.shape
-        steps = min(int(np.ceil(_TRAVEL / step_size)), _MOST_STEPS)
+        steps = min(int(np.ceil(self.travel / step_size)), _MOST_STEPS)
         jitter = np.where(rng.random(count) < _SHORT_STEP_SHARE, _SHORT_STEP_SCALE, 1.0)
         jitter *= rng.uniform(*_STEP_JITTER, count)
-        step_sizes = (jitter * min(step_size, _TRAVEL / steps)).astype(np.float32)
+        step_sizes = (jitter * min(step_size, self.travel / steps)).astype(np.float32)
         # The momentum is kept times the step size, which saves a pass over it in each step.
         noise, kick = rng.standard_normal((dim, count), np.float32) * step_sizes, step_sizes**2
         momentum = metric.mass_root @ noise

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
+from nfisam_ros.graph import se2
 from nfisam_ros.graph.factors import Factor, Prior, RelativePose, odometry_ends
 from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.tree import connected_parts
@@ -22,6 +23,7 @@ from nfisam_ros.inference.state.beacons import (
 )
 from nfisam_ros.inference.state.chart import Chart
 from nfisam_ros.inference.state.particles import Particles, direction, mirrored
+from nfisam_ros.inference.state.pose_mixture import PoseMixture, mixtures_in
 from nfisam_ros.inference.state.root import Root, ranges_by_beacon
 
 _LOG_ANGLES = math.log(0.01), math.log(3.0)
@@ -48,6 +50,7 @@ class JumpTargets:
     carried: list[Beacon]
     """Joint moves carry these along. A narrow prior would refuse all such moves."""
     poses: list[Variable]
+    mixtures: list[PoseMixture]
     heard: dict[Variable, list[Range]]
     density_of: Callable[..., Density]
     """This gives the product of the target's factors that touch some variables."""
@@ -70,7 +73,7 @@ class JumpTargets:
                     carried.append(beacon)
         states = beacon_states(root) if beacons else {}
         resolved = {beacon for beacon, state in states.items() if state is not BeaconState.OPEN}
-        return cls(beacons, resolved, carried, poses, heard, density_of)
+        return cls(beacons, resolved, carried, poses, mixtures_in(factors), heard, density_of)
 
     @property
     def any(self) -> bool:
@@ -95,6 +98,8 @@ class Jumps:
                 self._move_beacon(beacon)
         for pose in self.targets.poses:
             self._swing_trajectory(pose)
+        for mixture in self.targets.mixtures:
+            self._redraw_trajectory(mixture)
         if self.targets.carried:
             shared = {latent for ranges in self.heard.values() for f in ranges for latent in (f.scale, f.offset)}
             for scalar in self.particles:
@@ -148,10 +153,11 @@ class Jumps:
 
     def _swing_trajectory(self, first: Variable) -> None:
         """Turn the poses from `first` on as one body, with the beacons that only they place."""
-        later = [pose for pose in self.root.poses if self.root.serials[pose] >= self.root.serials[first]]
-        poses = connected_parts(later, filter(odometry_ends, self.root.factors))[0]
+        poses = self._path_from(first)
         body = [*poses, *(b for b in self.targets.carried if self.root.serials[b] > self.root.serials[first])]
-        centres = [target for target in self.heard if self.heard[target] and target not in body]
+        # A turn about the other end of one of the body's ranges keeps that range.
+        centres = [v for v, ranges in self.heard.items() if v not in body and any(f.observer in body for f in ranges)]
+        centres += [f.observer for pose in poses for f in self.heard.get(pose, []) if f.observer not in body]
         density = self.density_of(*body)
         current = density(self.particles.array)
         for options in (centres or poses, poses) * _SWINGS:
@@ -161,6 +167,22 @@ class Jumps:
                 _place(moved[variable], centre + (moved.position(variable) - centre) * turn)
                 moved[variable][:, 2:] += angle[:, None]
             current = self._try(moved, density, current, self._metropolis_threshold())
+
+    def _redraw_trajectory(self, mixture: PoseMixture) -> None:
+        """Draw a mixture's pose afresh, and carry the later poses along. This restores the weights of its modes."""
+        poses, moved = self._path_from(mixture.pose), self.particles.holding(self.particles.array.copy())
+        old, new = self.particles[mixture.pose], mixture.draw(self.particles, self.count, self.rng)
+        angle = se2.wrap(new[:, 2] - old[:, 2])
+        start, turn = self.particles.position(mixture.pose), np.exp(1j * angle)
+        for pose in poses:
+            _place(moved[pose], new @ [1, 1j, 0] + (moved.position(pose) - start) * turn)
+            moved[pose][:, 2] += angle
+        density, log_odds = self.density_of(*poses), mixture.log_density(moved) - mixture.log_density(self.particles)
+        self._try(moved, density, density(self.particles.array), self._metropolis_threshold() + log_odds)
+
+    def _path_from(self, first: Variable) -> list[Variable]:
+        later = [pose for pose in self.root.poses if self.root.serials[pose] >= self.root.serials[first]]
+        return connected_parts(later, filter(odometry_ends, self.root.factors))[0]
 
     def _stretch_ranges(self, latent: Scalar) -> None:
         """Change the ranges' scale or offset, and move the carried beacons out or in to match."""

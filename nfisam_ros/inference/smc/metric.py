@@ -91,8 +91,13 @@ class Metric:
 
     @classmethod
     def of(cls, shards: Sequence[Curvature]) -> "Metric":
-        mass = np.mean([shard.hessian for shard in shards], axis=0)
-        floor = _MASS_FLOOR / (np.mean([shard.variances for shard in shards], axis=0) + _LEAST_VARIANCE)
+        hessians, variances = zip(*((shard.hessian, shard.variances) for shard in shards), strict=True)
+        return cls.of_mass(np.mean(hessians, axis=0), np.mean(variances, axis=0))
+
+    @classmethod
+    def of_mass(cls, mass: Array, variances: Array) -> "Metric":
+        """Overwrites the mass. `variances` are those of the particles, shape (dim,)."""
+        floor = _MASS_FLOOR / (variances + _LEAST_VARIANCE)
         mass[np.diag_indices_from(mass)] = mass.diagonal() * (1 + _RIDGE) + floor
         scale = mass.diagonal() ** -0.5
         lower = np.linalg.cholesky(mass * scale * scale[:, None])

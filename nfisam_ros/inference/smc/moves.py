@@ -104,7 +104,7 @@ class _Mover:
                 jumps.sweep(only_open=True)
                 state = self.hamiltonian.start(jumps.particles.array)
             elif moved.mean() > _ENOUGH_MOVED:
-                if self.jump_targets.any or self.is_tempered:
+                if self.jump_targets.any or self.jump_targets.mixtures or self.is_tempered:
                     break
                 # A single mode is done once its mean is off by no more than chance, and that error can be taken out.
                 if (error := mean_error(state)) is not None:

@@ -7,6 +7,7 @@ from numpy.random import Generator
 
 from nfisam_ros.graph.variables import Array
 from nfisam_ros.inference.state.beacons import settled_in_messages
+from nfisam_ros.inference.state.pose_mixture import mixtures_in
 from nfisam_ros.inference.state.root import Root
 
 MULTIMODAL_THRESHOLD = 0.4
@@ -32,7 +33,7 @@ def effective_size(log_weights: Array) -> float:
 def resampling_threshold(root: Root) -> float:
     """Return the effective share below which this root must be resampled and moved."""
     settled = settled_in_messages(root)
-    is_unimodal = settled and len(settled) >= len(root.beacons) and not root.adrift
+    is_unimodal = settled and len(settled) >= len(root.beacons) and not (root.adrift or mixtures_in(root.factors))
     return _UNIMODAL_THRESHOLD if is_unimodal else MULTIMODAL_THRESHOLD
 
 

@@ -20,7 +20,9 @@ from nfisam_ros.inference.state.beacons import BeaconState, beacon_states
 from nfisam_ros.inference.state.leaves import is_beacon_leaf
 from nfisam_ros.inference.state.messages import FlowMessage
 from nfisam_ros.inference.state.particles import Particles
+from nfisam_ros.inference.state.pose_mixture import mixtures_in
 from nfisam_ros.inference.state.root import Root
+from nfisam_ros.inference.state.surveyed import SurveyedRange
 from nfisam_ros.inference.update.gaussian_update import GaussianUpdate, ranged_beacon
 from nfisam_ros.inference.update.recovery import Misfits
 from nfisam_ros.settings.solver import SolverSettings
@@ -53,13 +55,15 @@ def as_gaussian(root: Root, misfits: Misfits, settings: SolverSettings) -> Gauss
     """The update that puts a Gaussian in the place of an unweighted root. Raises `NotGaussian` if none fits."""
     if len(root.serials) - len(root.mapped) <= _FIRST_POSES and not has_mountings(root.factors):
         raise NotGaussian("the run has only begun")
+    if mixtures_in(root.factors):
+        raise NotGaussian("a robot's pose is a mixture")
     _check_turn(root)
     estimate = replace(
         root.copy(), particles=root.particles.pick(np.zeros(1, int)), log_weights=np.zeros(1), adrift=frozenset()
     )
-    # A trained flow blurs its factors, which least squares can use as they are.
-    while trained := [child for child in estimate.children if isinstance(child.message, FlowMessage)]:
-        estimate.reopen(trained, None)
+    # Least squares cannot use these messages, but it can use the factors that they stand for.
+    while opened := [child for child in estimate.children if isinstance(child.message, FlowMessage | SurveyedRange)]:
+        estimate.reopen(opened, None)
     if not all(map(can_linearise, estimate.factors)):
         raise NotGaussian("a factor cannot be linearised")
     heard = _ranges_of_open_beacons(root, estimate)

@@ -1,14 +1,18 @@
 """The `default` preset: particles carry the root from update to update, and flows carry the rest of the tree."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from nfisam_ros.flows.training import Trainer
 from nfisam_ros.graph.factors import Factor
 from nfisam_ros.graph.ranges import Range
+from nfisam_ros.graph.tree import paths_to
 from nfisam_ros.graph.variables import Pose, Variable
+from nfisam_ros.inference.elimination.cutting import cut_stretches, due_stretches
 from nfisam_ros.inference.elimination.rotation import raise_to_root
 from nfisam_ros.inference.elimination.splitting import RECENT_POSES, split, split_is_due
+from nfisam_ros.inference.elimination.surveys import first_range_leaf, split_unheard
 from nfisam_ros.inference.smc.moves import rejuvenate
 from nfisam_ros.inference.smc.report import MoveRecord, TemperingRecord
 from nfisam_ros.inference.smc.resampling import has_spare_samples, resample
@@ -75,8 +79,16 @@ class ParticleUpdate:
             self._repair()
 
     def _try_tempering(self, factors: Sequence[Factor]) -> bool:
-        record = temper(self.root, factors, self.trainer.rng)
+        root, mentions = self.root, Counter(variable for factor in factors for variable in factor.variables)
+        # Under a fixed lag, a beacon deep in the tree would keep all the cliques above it alive.
+        lone = [] if self.settings.lag_poses else [f for f in factors if mentions[f.variables[-1]] == 1]
+        leaves = {factor: leaf for factor in lone if (leaf := first_range_leaf(root, factor))}
+        messages = [leaf.message for leaf in leaves.values() if leaf.message]
+        record = temper(root, [*(factor for factor in factors if factor not in leaves), *messages], self.trainer.rng)
         self.records.append(record)
+        if record.succeeded and leaves:
+            root.remove([], messages)
+            root.attach(*leaves.values())
         return record.succeeded
 
     def _move(self) -> None:
@@ -86,10 +98,14 @@ class ParticleUpdate:
         """Let old poses leave. Moves are most of the cost, so they wait for that, or for uneven weights."""
         root, kept = self.root, {*needed, *self.misfits.suspects()}
         self._unchecked_poses = 0
+        split_unheard(root)
         if root.log_weights.any():
-            if has_spare_samples(root) and not split_is_due(resample(root, self.trainer.rng), self.settings, kept):
-                return
+            if has_spare_samples(root):
+                even = resample(root, self.trainer.rng)
+                if not split_is_due(even, self.settings, kept) and not due_stretches(even, self.settings, needed):
+                    return
             self._move()
+        cut_stretches(root, self.settings, needed, self.trainer.rng)
         self.records += split(root, self.settings, self.trainer, kept)
 
     def _count_pose(self) -> bool:
@@ -100,7 +116,11 @@ class ParticleUpdate:
     def _reopen_for(self, factors: Sequence[Factor]) -> None:
         """Bring back the cliques between the root and the old variables that the factors touch."""
         root = self.root
-        if not root.eliminated(factors):
+        if not (old := root.eliminated(factors)):
+            return
+        # A clique that shares nothing, such as a survey's, is drawn exactly and needs no move.
+        if not any(clique.separator or clique.children for clique in paths_to(root.children, old)):
+            root.bring_back(factors, self.trainer.rng)
             return
         self._temper()
         raise_to_root(root, root.eliminated(factors))
