@@ -16,6 +16,7 @@ from nfisam_ros.inference.kernels.threads import single_threaded
 from nfisam_ros.inference.modes import Mode, find_modes, mode_of
 from nfisam_ros.inference.smc.moves import pooled, rejuvenate
 from nfisam_ros.inference.smc.refinement import refine_path
+from nfisam_ros.inference.smc.smoothing import is_stretch, smooth_stretches
 from nfisam_ros.inference.state.beacons import BeaconState, beacon_states
 from nfisam_ros.inference.state.leaves import BeaconMixture, Ring, is_beacon_leaf
 from nfisam_ros.inference.state.recent import RecentSamples
@@ -68,11 +69,16 @@ class Posterior:
         # A leaf is drawn given only a few poses. Where both are asked for, the other poses must be made to fit it.
         if must_refine := any(map(is_beacon_leaf, needed)) and any(isinstance(name, Pose) for name in names):
             needed = set(walk(self.root.children))
+        # A stretch is drawn given only its end, and is then fitted to all that it measured.
+        if must_smooth := any(map(is_stretch, needed)):
+            needed = set(walk(self.root.children))
         samples = self._sample_root(count, rng)
         for frontals in descend(self.root.children, dict(samples), count, rng, needed.__contains__):
             samples |= frontals
         if must_refine:
             refine_path(self.root, samples, rng)
+        if must_smooth:
+            smooth_stretches(self.root, samples, rng)
         return {name: samples[name] for name in names}
 
     def marginal(self, variable: str, count: int = 1000, seed: int = 0) -> Array:
