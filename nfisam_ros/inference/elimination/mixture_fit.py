@@ -17,8 +17,10 @@ from nfisam_ros.inference.state.pose_mixture import (
     statistics_of,
 )
 
-_COMPONENT_COUNTS = 4, 8, 16, 32
-"""These are tried in turn. The least suits a bent cloud, and the most a thin ring."""
+_USUAL_COMPONENTS = 16
+"""Schwarz's criterion would often take fewer, but their tails are too wide, and later ranges pull paths there."""
+_SAMPLES_PER_COMPONENT = 50
+"""With few particles there are fewer components, so that each has some four samples a parameter."""
 _PARAMETERS_PER_COMPONENT = 12
 """It has a weight, two for its heading, and a mean, a gain and a covariance for its position."""
 _MOST_ITERATIONS = 40
@@ -31,12 +33,13 @@ _GAIN_RIDGE = 0.1
 
 
 def fit_pose_mixture(chart: Chart, samples: Array, rng: Generator) -> PoseMixture:
-    """Fit (count, 3) samples in the chart's frame, with as many components as Schwarz's criterion (1978) allows."""
+    """Fit (count, 3) samples in the chart's frame, with twice the components if Schwarz's criterion (1978) asks."""
     origin = samples[:, :2].mean(0)
     features = features_of(samples.T, origin)
     statistics = statistics_of(features)
     fits: list[tuple[float, PoseMixture]] = []
-    for components in _COMPONENT_COUNTS:
+    usual = min(_USUAL_COMPONENTS, len(samples) // _SAMPLES_PER_COMPONENT)
+    for components in (usual, 2 * usual):
         shares, previous = _first_partition(features, components, rng), -np.inf
         for _ in range(_MOST_ITERATIONS):
             mixture = _maximised(chart, origin, shares @ statistics.T)
@@ -45,10 +48,8 @@ def fit_pose_mixture(chart: Chart, samples: Array, rng: Generator) -> PoseMixtur
                 break
             previous = log_density.mean()
         score = log_density.sum() - 0.5 * _PARAMETERS_PER_COMPONENT * len(mixture.weights) * np.log(len(samples))
-        if fits and score < fits[-1][0]:
-            break
         fits.append((score, mixture))
-    return fits[-1][1]
+    return max(fits, key=lambda fit: fit[0])[1]
 
 
 def _first_partition(features: Array, components: int, rng: Generator) -> Array:
