@@ -30,14 +30,19 @@ _FIRST_STEP_SIZE = 0.45
 
 
 def move_poses(
-    poses: Sequence[Variable], factors: Sequence[Factor], samples: Samples, frame: Chart, rng: Generator
+    poses: Sequence[Variable],
+    factors: Sequence[Factor],
+    samples: Samples,
+    base: tuple[Variable, ...],
+    pivot: Array,
+    rng: Generator,
 ) -> dict[Variable, Array]:
-    """Run Hamiltonian Monte Carlo on the poses, in the frame of that chart, until their energy stops falling."""
+    """Run Hamiltonian Monte Carlo on the poses, in the frame that the base spans, until their energy stops falling."""
     count, size = len(samples[poses[0]]), Pose.dim * len(poses)
-    variables = dict.fromkeys([*poses, *frame.base, *(v for factor in factors for v in factor.variables)])
+    variables = dict.fromkeys([*poses, *base, *(v for factor in factors for v in factor.variables)])
     particles = Particles.of(samples, count, variables).pick(np.arange(max(count, _LEAST_SAMPLES)) % count)
-    parents: dict[Variable, Parent] = {v: FRAME if frame.base else WORLD for v in variables if v not in frame.base}
-    chart = Chart.around(particles, frame.base, parents, frame.pivot)
+    parents: dict[Variable, Parent] = {v: FRAME if base else WORLD for v in variables if v not in base}
+    chart = Chart.around(particles, base, parents, pivot)
     dynamics, step_size = Hamiltonian(chart, Density(factors, particles.rows), size, _TRAVEL), _FIRST_STEP_SIZE
     with np.errstate(all="ignore"):  # Rejected trajectories may overflow on their way.
         state, metric = dynamics.start(particles.array), _metric(chart, factors, particles, size)

@@ -50,7 +50,7 @@ class Stretch:
         if rng is None:
             return self._nearest(values, count, None).only(self.poses).export()
         started = self._nearest(values, count, rng)
-        return move_poses(self.poses, [*self.links, *self.others], started, self.chart, rng)
+        return move_poses(self.poses, [*self.links, *self.others], started, self.chart.base, self.chart.pivot, rng)
 
     def log_density(self, values: Samples) -> Array:
         """The product of the factors over their integral, which the message gives up to a constant."""
