@@ -6,6 +6,7 @@ from numpy.random import Generator
 
 from nfisam_ros.flows.normality import NORMAL_ENOUGH
 from nfisam_ros.graph.factors import odometry_ends
+from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.tree import connected_parts
 from nfisam_ros.graph.variables import Pose, Variable
 from nfisam_ros.inference.elimination.regressed_clique import regressed_clique
@@ -23,8 +24,6 @@ _MOST_PARTNERS = 8
 """It holds the other robots' poses that it met in the root, and so in every separator. It leaves with this many."""
 _SILENT_POSES = 30
 """It leaves altogether once the other robots have gone on by so many poses, so that the root can be Gaussian."""
-_CROWDED_SHARE = 0.5
-"""Past this share of the root's cap, robots that place each other part. The alternative is one flow for them all."""
 
 
 def due_stretches(root: Root, settings: SolverSettings, needed: Collection[Variable]) -> list[list[Wanderer]]:
@@ -32,7 +31,6 @@ def due_stretches(root: Root, settings: SolverSettings, needed: Collection[Varia
     wandering: dict[Variable, Wanderer] = {wanderer.poses[0]: wanderer for wanderer in wanderers(root)}
     if not any(_is_overdue(root, wanderer, settings) for wanderer in wandering.values()):
         return []
-    is_crowded = len(root.poses) > _CROWDED_SHARE * settings.max_root_poses
     parts = connected_parts([pose for wanderer in wandering.values() for pose in wanderer.poses], root.factors)
     return [
         group
@@ -40,7 +38,8 @@ def due_stretches(root: Root, settings: SolverSettings, needed: Collection[Varia
         if (group := [wandering[pose] for pose in part if pose in wandering])
         and not any(pose in needed for pose in part)
         and any(_is_overdue(root, wanderer, settings) for wanderer in group)
-        and all(anchors_are_placed(root, each, is_crowded and each.meets_others) for each in group)
+        and all(anchors_are_placed(root, each) for each in group)
+        and _partners_stay_placed(root, group)
         # One pose alone is no stretch, and would lose the ranges that leave with the others.
         and (len(group) == 1 or all(wanderer.links for wanderer in group))
     ]
@@ -65,6 +64,16 @@ def _is_overdue(root: Root, wanderer: Wanderer, settings: SolverSettings) -> boo
         return True
     # Once the robot is found again, what it measures should go into Gaussian cliques, which lose none of it.
     return len(wanderer.poses) > RECENT_POSES and are_normal(root, wanderer.poses[-RECENT_POSES:])
+
+
+def _partners_stay_placed(root: Root, group: Collection[Wanderer]) -> bool:
+    """A robot that has only ranges and odometry might be left with nothing to hold it when these ranges leave."""
+    leaving = {pose for wanderer in group for pose in wanderer.poses}
+    partners = {pose for wanderer in group for pose in wanderer.partners}.difference(leaving)
+    holding = (factor for factor in root.factors if not isinstance(factor, Range) and not odometry_ends(factor))
+    held = {variable for factor in holding for variable in factor.variables}
+    paths = connected_parts([pose for pose in root.poses if pose not in leaving], filter(odometry_ends, root.factors))
+    return all(partners.isdisjoint(path) or not held.isdisjoint(path) for path in paths)
 
 
 def _has_stopped(root: Root, wanderer: Wanderer) -> bool:

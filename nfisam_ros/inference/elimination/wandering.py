@@ -25,8 +25,6 @@ _POSE_ANCHOR_SIGMAS = 2.0
 """Another robot's pose may be uncertain by this many sigmas of the measurement. Its error soon passes."""
 _BEACON_ANCHOR_SIGMAS = 0.3
 """A beacon must be far better known, since every stretch takes its error for a new one."""
-_LENIENT_BEACON_SIGMAS = 1.0
-"""Up to this, one more measurement is still worth less to the beacon than all that it has."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,9 +92,9 @@ def held_by_wanderers(root: Root) -> set[Variable]:
     return {variable for wanderer in wanderers(root) for variable in wanderer.variables}
 
 
-def anchors_are_placed(root: Root, wanderer: Wanderer, is_lenient: bool = False) -> bool:
+def anchors_are_placed(root: Root, wanderer: Wanderer) -> bool:
     """Tell whether the stretch says so little about its anchors, the other variables of its factors, that its
-    message may leave them out. `is_lenient` accepts other robots however uncertain they are.
+    message may leave them out.
     """
     in_messages = settled_in_messages(root)
     for factor in wanderer.others:
@@ -110,9 +108,9 @@ def anchors_are_placed(root: Root, wanderer: Wanderer, is_lenient: bool = False)
             else:
                 return False
             if isinstance(anchor, Pose):
-                sigmas = np.inf if is_lenient else _POSE_ANCHOR_SIGMAS
+                sigmas = _POSE_ANCHOR_SIGMAS
             elif isinstance(anchor, Beacon) and (anchor in in_messages or anchor in root.with_prior):
-                sigmas = _LENIENT_BEACON_SIGMAS if is_lenient else _BEACON_ANCHOR_SIGMAS
+                sigmas = _BEACON_ANCHOR_SIGMAS
             else:
                 return False
             if _in_frame(root.particles, anchor, wanderer.base)[0].var() / 2 > (sigmas * sigma) ** 2:
