@@ -157,9 +157,7 @@ class RelativePose(GaussianFactor):
     def residual(self, values: Samples) -> Array:
         return se2.log(se2.between(self.motion(values), se2.between(values[self.first], values[self.second])))
 
-    def sample(self, variable: Variable, values: Samples, count: int, rng: Generator) -> Array | None:
-        if variable not in (self.first, self.second):
-            return None
+    def sample(self, variable: Variable, values: Samples, count: int, rng: Generator) -> Array:
         motion = se2.compose(self.motion(values), se2.exp(self._noise(count, rng)))
         if variable == self.second:
             return se2.compose(values[self.first], motion)

@@ -11,6 +11,7 @@ from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.variables import Array
 
 _LEAST_LOG_SHARE = -100.0
+_WEIGHTLESS = 0.0, 1.0, 0.0
 
 
 class Weighting(NamedTuple):
@@ -34,8 +35,7 @@ class RangeNoise:
     def of(cls, ranges: Sequence[Range]) -> "RangeNoise":
         tables = [factor.noise for factor in ranges]
         most = max(map(len, tables))
-        weightless = np.tile([0.0, 1.0, 0.0], (most, 1))
-        padded = [table if len(table) == most else np.vstack([table, weightless[len(table) :]]) for table in tables]
+        padded = [each if len(each) == most else [*each, *[_WEIGHTLESS] * (most - len(each))] for each in tables]
         weight, sigma, bias = np.array(padded).T
         # Padding borrows the usual noise, so that it never explains a residual that the usual noise cannot.
         return cls(log_of_weights(weight), np.where(weight > 0, sigma, sigma[0]) ** 2, bias)

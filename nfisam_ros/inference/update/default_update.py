@@ -1,6 +1,6 @@
 """The `default` preset: a Gaussian root while the path allows it, and particles whenever it does not."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
@@ -74,14 +74,16 @@ class DefaultUpdate:
         self.records += update.records
         return waiting
 
-    def _batches(self, factors: Sequence[Factor]) -> Iterator[list[Factor]]:
+    def _batches(self, factors: Sequence[Factor]) -> list[list[Factor]]:
         """A large update goes in parts, in the agenda's order, so that the root stays small and may change its kind."""
-        born: set[Variable] = set()
+        most, born = self.settings.clique_poses + RECENT_POSES, set[Variable]()
+        if len({v for f in factors for v in f.variables if isinstance(v, Pose) and v not in self.root.serials}) <= most:
+            return [list(factors)]
         agenda = Agenda(factors, lambda variable: variable in born or variable in self.root.serials)
         batches, poses = [list[Factor]()], 0
         for factor, missing in agenda:
             if any(isinstance(variable, Pose) for variable in missing):
-                if poses == self.settings.clique_poses + RECENT_POSES:
+                if poses == most:
                     batches.append([])
                     poses = 0
                 poses += 1
@@ -89,4 +91,4 @@ class DefaultUpdate:
             born.update(missing)
             agenda.done()
         batches[-1] += agenda.left.values()
-        yield from batches if len(batches) > 1 else [list(factors)]
+        return batches

@@ -30,6 +30,8 @@ _REACH_SERIALS = 12
 """An open beacon that was not heard over so many poses is out of reach."""
 _MOST_WAITING_RANGES = 1000
 """An open beacon forgets its oldest ranges beyond these, but for its witnesses, as their poses return to settle it."""
+_CLIQUES_A_BLOCK = 2
+"""A linear clique costs little more for twice the poses that particles can give one, and halves the tree."""
 _CHEAP_DIMENSIONS = 100
 """Particles move so small a root in a fraction of a second. A larger one first waits for further ranges."""
 _PATIENCE_SERIALS = 12
@@ -139,7 +141,7 @@ class GaussianUpdate:
         first_staying = min(
             serials[pose] for pose in [poses[-RECENT_POSES], *self.misfits.suspects()] if pose in root.particles
         )
-        dissect(root, self.settings.clique_poses, first_staying, kept, in_reach)
+        dissect(root, _CLIQUES_A_BLOCK * self.settings.clique_poses, first_staying, kept, in_reach)
 
     @property
     def has_open_mountings(self) -> bool:
