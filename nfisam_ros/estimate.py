@@ -33,6 +33,10 @@ class Robot:
     height_variance: float = 0.0
     tilt: tuple[float, float] = (0.0, 0.0)
     """Roll and pitch, as odometry has them."""
+    odom_height: float = 0.0
+    """The z of odometry's origin in the map, which completes `map_T_odom`."""
+    particle_heights: Array | float = 0.0
+    """The z of each of the `particles`."""
 
     def particles(self) -> Array:
         """Samples of the pose, from all modes."""
@@ -104,7 +108,7 @@ class Estimate:
         """Where in the map the range was taken."""
         return se2.to_world(self._poses[Pose(used.factor.observer)], used.factor.sensor_offset)
 
-    def robot_at(self, now: Waypoint, odometry_pose: Array) -> Robot:
+    def robot_at(self, now: Waypoint, odometry_pose: Array, odometry_height: float = 0.0) -> Robot:
         settings, keyframe = self.sensors.settings, self._waypoint
         read = se2.between(keyframe.pose, now.pose)
         motion = undrifted(read, keyframe.travel_to(now), *drift_values(settings, self.drift))
@@ -116,6 +120,7 @@ class Estimate:
         robot = Robot(now.stamp, pose, covariance, map_T_odom, self.posterior.recent[self.pose], motion)
         if (altitude := self.sensors.chain.altitude(self.pose)) is None:
             return robot
-        heights, rise = self.posterior.recent[altitude], now.height - keyframe.height
-        height = float(heights.mean()) + rise
-        return replace(robot, height=height, height_variance=float(heights.var()), tilt=now.tilt)
+        heights = self.posterior.recent[altitude][:, 0] + (now.height - keyframe.height)
+        height = float(heights.mean())
+        robot = replace(robot, height=height, height_variance=float(heights.var()), tilt=now.tilt)
+        return replace(robot, odom_height=height - odometry_height, particle_heights=heights)

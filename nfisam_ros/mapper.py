@@ -27,6 +27,7 @@ from nfisam_ros.inference.kernels.threads import single_threaded
 from nfisam_ros.inference.solver import Solver
 from nfisam_ros.inference.trajectory import Trajectory
 from nfisam_ros.io.beacon_map import known_beacons, mapped_beacons, write_beacon_map
+from nfisam_ros.io.carried_values import read_carried_values, values_to_carry
 from nfisam_ros.io.checkpoint import Progress, read_checkpoint, write_checkpoint
 from nfisam_ros.learning.record import Learner, Record, Solution
 from nfisam_ros.learning.sensors import Sensors
@@ -42,7 +43,8 @@ class Mapper:
     """`update`, `save` and `replay` do the slow work. Any thread may call the rest, which never waits for them."""
 
     def __init__(self, settings: Settings | None = None) -> None:
-        self.settings = settings or Settings()
+        settings = settings or Settings()
+        self.settings, self._carried = read_carried_values(settings)
         self.estimate: Estimate | None = None
         self._roster = Roster(known_beacons(self.settings.beacons), self.settings.beacons.map_unlisted)
         self._intake, self._intake_lock = Intake(self.settings, self._roster), threading.Lock()
@@ -75,7 +77,7 @@ class Mapper:
         """Take the values of the settings that are described as live, for the readings to come."""
         live = {name: value for name, value in settings.held().items() if Settings.describe()[name].live}
         with self._intake_lock:
-            self.settings = self._intake.settings = self.settings.with_values(live)
+            self.settings = self._intake.settings = self.settings.with_values(live).starting_from(self._carried)
 
     @property
     def waiting_poses(self) -> int:
@@ -115,8 +117,8 @@ class Mapper:
             odometer = self._intake.odometer
             if estimate is None or odometer is None or not odometer.recent or odometer.track.now.stamp <= 0:
                 return None
-            now, odometry_pose = odometer.track.now, odometer.continuity.last.pose
-        return estimate.robot_at(now, odometry_pose)
+            now, reading = odometer.track.now, odometer.continuity.last
+        return estimate.robot_at(now, reading.pose, reading.height)
 
     def update(self, flush: bool = False) -> Estimate | None:
         """Solve all that is waiting; None if that is nothing. `flush` says that the input has ended.
@@ -177,8 +179,10 @@ class Mapper:
 
     def export_map(self, path: str | Path) -> int:
         """Write the file that `beacons.file` reads. Returns how many beacons have a position in it."""
-        beacons = mapped_beacons(self.estimate, self._roster.listed)
-        write_beacon_map(beacons, Path(path))
+        estimate = self.estimate
+        beacons = mapped_beacons(estimate, self._roster.listed)
+        learned = self._carried | (estimate.calibration if estimate else {})
+        write_beacon_map(beacons, Path(path), values_to_carry(self.settings, learned))
         return sum(beacon.position is not None for beacon in beacons.values())
 
     def save(self, path: str | Path) -> None:

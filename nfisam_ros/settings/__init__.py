@@ -62,6 +62,10 @@ class Settings:
         plain: dict[type, type] = {tuple: list, Learned: float}
         return {name: plain.get(type(value), lambda same: same)(value) for name, value in self.held().items()}
 
+    def as_written(self) -> dict[str, Any]:
+        """As `values`, but with `auto` for what is left to be learned, so that reading them back pins nothing."""
+        return self.values() | dict.fromkeys(self.learned, "auto")
+
     def held(self) -> dict[str, Any]:
         """By dotted name, as they are held. Given to `with_values`, what is to be learned stays so."""
         return {name: reduce(getattr, name.split("."), self) for name in _DESCRIPTIONS}
