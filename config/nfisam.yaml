@@ -1,20 +1,20 @@
 # The settings that most robots need, at their defaults. docs/ros.md lists all of them.
+# `auto` means that the value is learned along with the map. A number in its place holds as given.
 # `nfisam solve --config` reads this file too. For a driver's own message, start from a file in drivers/.
 /**:
   ros__parameters:
     device: auto                  # Where flows are trained: auto, cpu, cuda or cuda:N.
 
     range:
-      sigma: 0.5                  # Metres, where the message gives none. About 0.1 for UWB in line of sight.
+      sigma: auto                 # Metres, where the message gives none.
       scale: 1.0                  # Distance = scale * reading + offset. 0.001 for millimetres.
-      offset: 0.0
-      estimate_scale: false       # Infer them along with the map. /diagnostics shows the result.
-      estimate_offset: false
-      outlier_probability: 0.1    # Share of readings that are blocked, reflected or wild.
+      offset: auto
+      estimate_scale: false       # Infer the scale along with the map. /diagnostics shows the result.
+      outlier_probability: auto   # Share of readings that are blocked, reflected or wild.
 
     odometry:
-      translation_noise: 0.05     # Metres per square root of a metre travelled.
-      rotation_noise: 0.03        # Radians per square root of (metres travelled + radians turned).
+      translation_noise: auto     # Metres per square root of a metre travelled.
+      rotation_noise: auto        # Radians per square root of (metres travelled + radians turned).
       use_twist_covariance: false # Take the noise from the messages instead.
 
     sensor:                       # The tag on the robot, in metres: forwards, left, and its height.
@@ -26,7 +26,7 @@
       ids: []                     # For example [A, B, C], with the surveyed ones first.
       x: []                       # Surveyed positions, for the first ids.
       y: []
-      z: []                       # Heights: one for all, or one for each id.
+      z: []                       # Heights: one for all, or one for each id. Empty learns them.
       file: ""                    # Or the *.beacons.csv that an earlier run saved.
 
     start:

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from nfisam_ros.errors import InputError
+from nfisam_ros.estimate import Estimate
+from nfisam_ros.frontend.latents import mounting_of
 from nfisam_ros.frontend.measurements import OdometryReading, RangeReading
 from nfisam_ros.frontend.roster import KnownBeacon
 from nfisam_ros.graph.factors import Factor
 from nfisam_ros.graph.ranges import Range
-from nfisam_ros.graph.variables import Array, Beacon, Pose, Samples
+from nfisam_ros.graph.variables import Array, Beacon, Pose, Samples, SquaredHeight
 from nfisam_ros.inference.posterior import Posterior
 from nfisam_ros.inference.solver import Solver
 from nfisam_ros.inference.trajectory import Trajectory
@@ -22,6 +24,7 @@ from nfisam_ros.io.beacon_map import write_beacon_map
 from nfisam_ros.io.graphs import Graph
 from nfisam_ros.io.logs import Log
 from nfisam_ros.io.results import Association, Run
+from nfisam_ros.learning.summary import Spread, Summary
 from nfisam_ros.loading import working_time
 from nfisam_ros.mapper import Mapper
 from nfisam_ros.settings import Settings
@@ -62,7 +65,7 @@ def solve(
         warnings = tally.add_warnings(feed.drain_warnings())
         samples = tally.sample(posterior, sample_count, settings.seed) if sample_steps else None
         if on_step:
-            on_step(Step(index, done, posterior, warnings, samples))
+            on_step(Step(index, done, posterior, warnings, samples and feed.in_metres(samples)))
         resumed = working_time()
     samples = samples or tally.sample(posterior, sample_count, settings.seed)
     solve_seconds = working_time() - began
@@ -74,9 +77,10 @@ def solve(
     report = {"solve_seconds": solve_seconds, **tally.report(), **feed.report(), "range_fit": posterior.range_fit}
     beacons = [variable for variable in posterior.recent if isinstance(variable, Beacon)]
     report["unresolved_beacons"] = [beacon for beacon in beacons if not posterior.is_resolved(beacon)]
-    report |= {"poses_per_update": poses_per_update, "settings": settings.values()}
+    report |= {"poses_per_update": poses_per_update, "settings": settings.as_written()}
     older = {pose: estimate for pose, estimate in feed.path().items() if pose not in samples}
-    return Run(samples, feed.stamps, report, _associations(posterior, feed.factors, samples), older)
+    associations = _associations(posterior, feed.factors, samples)
+    return Run(feed.in_metres(samples), feed.stamps, report, associations, older, feed.heights_and_tilts(samples))
 
 
 def _explained(updates: Iterable[tuple[Posterior, float]]) -> Iterator[tuple[Posterior, float]]:
@@ -165,6 +169,15 @@ class _GraphFeed:
     def path(self) -> dict[Pose, Array]:
         return self._trajectory.poses
 
+    def heights_and_tilts(self, samples: Samples) -> dict[Pose, Array]:
+        heights: dict[str, float] = {str(name): z for name, z in self._trajectory.altitudes.items()}
+        heights |= {name: float(samples[name].mean()) for name in self.graph.heights.values() if name in samples}
+        poses = (pose for pose in self.stamps if self.graph.heights.get(pose) in heights)
+        return {pose: np.array([heights[self.graph.heights[pose]], *self.graph.tilts[pose]]) for pose in poses}
+
+    def in_metres(self, samples: Samples) -> Samples:
+        return samples
+
     def export_map(self, path: Path) -> None:
         """A log's beacon is named L and its id, so the L comes off."""
         posterior = self.solver.posterior
@@ -172,8 +185,9 @@ class _GraphFeed:
         prefix = "L" if all(name.startswith("L") and name != "L" for name in names) else ""
         beacons = {name.removeprefix(prefix): KnownBeacon() for name in names}
         for name in filter(posterior.is_resolved, names):
-            cloud = posterior.recent[name]
-            beacons[name.removeprefix(prefix)] = KnownBeacon(tuple(cloud.mean(0)), np.sqrt(cloud.var(0).mean()))
+            cloud, own = posterior.recent[name], self.graph.heights.get(name)
+            height = Spread.of(posterior.recent[own]).value if own else None
+            beacons[name.removeprefix(prefix)] = KnownBeacon(tuple(cloud.mean(0)), np.sqrt(cloud.var(0).mean()), height)
         write_beacon_map(beacons, path)
 
     def report(self) -> dict[str, Any]:
@@ -186,12 +200,13 @@ class _GraphFeed:
 
     def _first_warnings(self) -> Iterator[str]:
         graph = self.graph
+        yield from graph.assumptions
         for prior in graph.gauge_priors:
-            if len(graph.gauge_priors) == 1 and all(len(factor.variables) > 1 for factor in graph.factors):
+            if len(graph.gauge_priors) == 1 and not graph.placing_priors:
                 yield f"the graph has no prior, so {prior.variable} is put at the origin"
             else:
                 yield f"nothing ties {prior.variable} to a prior, so its part of the graph has a frame of its own"
-        if unused := sorted(graph.truth.keys() - set(graph.variables)):
+        if unused := sorted(graph.truth.keys() - {*graph.variables, *graph.heights.values()}):
             yield f"variables in no factor get no samples: {len(unused)} in all, such as {unused[0]}"
 
 
@@ -221,15 +236,32 @@ class _LogFeed:
         return warnings + self.mapper.drain_warnings()
 
     def path(self) -> dict[Pose, Array]:
-        stamps, poses = self.mapper.estimate.path if self.mapper.estimate else ((), ())
-        at_stamp = dict(zip(stamps, poses, strict=True))
-        return {pose: at_stamp[stamp] for pose, stamp in self.stamps.items() if stamp in at_stamp}
+        return self._by_pose(self._estimate.path[1])
+
+    def heights_and_tilts(self, samples: Samples) -> dict[Pose, Array]:
+        """As for x and y, the height is the mean of the samples that are written."""
+        chain = self._estimate.sensors.chain
+        rows = {} if chain.first_altitude is None else self._by_pose(self._estimate.heights_and_tilts.copy())
+        for pose, row in rows.items():
+            if (altitude := chain.altitude(pose)) and altitude in samples:
+                row[0] = samples[altitude].mean()
+        return rows
+
+    def in_metres(self, samples: Samples) -> Samples:
+        """Each squared height gives way to the beacon's z, under the name that it has when the robot flies."""
+        sensors = self._estimate.sensors
+        plain = {variable: values for variable, values in samples.items() if not isinstance(variable, SquaredHeight)}
+        for beacon_id, mounting in sensors.chain.mountings.items():
+            if isinstance(mounting.height, SquaredHeight) and mounting.height in samples:
+                (name,) = mounting_of(beacon_id, has_height=False, has_offset=True, flies=True).variables
+                plain[name] = np.reshape(sensors.height(beacon_id, samples), (-1, 1))
+        return plain
 
     def export_map(self, path: Path) -> None:
         self.mapper.export_map(path)
 
     def report(self) -> dict[str, Any]:
-        counts, estimate = asdict(self.mapper.counts()), self.mapper.estimate
+        counts, estimate = asdict(self.mapper.counts()), self._estimate
         dropped = self.log.dropped | counts.pop("dropped")
         if unread := len(self.log.odometry) + len(self.log.ranges) - counts["odometry"] - counts["ranges"]:
             dropped["after_clock_went_back"] = unread
@@ -238,5 +270,14 @@ class _LogFeed:
             "topics": self.log.topics,
             "counts": counts,
             "dropped": dropped,
-            "calibration": estimate.calibration if estimate else {},
+            "calibration": Summary(estimate.sensors, estimate.posterior.recent).values(estimate.beacons),
         }
+
+    @property
+    def _estimate(self) -> Estimate:
+        assert self.mapper.estimate, "a replay gives an estimate or raises"
+        return self.mapper.estimate
+
+    def _by_pose(self, rows: Array) -> dict[Pose, Array]:
+        at_stamp = dict(zip(self._estimate.path[0], rows, strict=True))
+        return {pose: at_stamp[stamp] for pose, stamp in self.stamps.items() if stamp in at_stamp}

@@ -42,6 +42,8 @@ def run(args: argparse.Namespace) -> None:
     if (seed := args.seed) < 0:
         raise InputError(f"--seed must not be negative, but is {seed}")
     whole = read_graph(args.graph)
+    if whole.heights:
+        raise InputError(f"{args.graph} is a 3D graph, and the reference solvers take only planar ones")
     graph = first_poses(whole, args.poses) if args.poses else whole
     solver = reference_solver(args.solver, seed, args.live_points)
     with run_folder(args.out) as folder, closing(Progress()) as progress:

@@ -4,6 +4,7 @@ Ground truth in or beside the input is used for the printed error and the pictur
 """
 
 import argparse
+from collections.abc import Iterator, Mapping
 from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -97,6 +98,19 @@ def _is_in_true_frame(source: "Graph | Log", settings: "Settings") -> bool:
     return bool(settings.beacons.x or settings.beacons.file or settings.start.pose)
 
 
+def _learned(calibration: Mapping[str, float]) -> Iterator[str]:
+    """One line for each sensor, and one for each quantity of the beacons. The report has the rest."""
+    for section in ("range", "odometry"):
+        if names := [name for name in calibration if name.startswith(f"{section}.")]:
+            pairs = (f"{name.partition('.')[2]} {calibration[name]:.4g}" for name in names)
+            yield f"Learned {section}: {', '.join(pairs)}"
+    for quantity in ("height", "offset"):
+        if names := [name for name in calibration if name.startswith("beacon.") and name.endswith(f".{quantity}")]:
+            values, widest = [calibration[name] for name in names], max(calibration[f"{name}_sigma"] for name in names)
+            span = f"{min(values):.2f} to {max(values):.2f} m"
+            yield f"Learned beacon {quantity}s: {span}, the least sure +- {widest:.2f} m"
+
+
 def _summary(result: "Run", out: Path, in_true_frame: bool) -> list[str]:
     from nfisam_ros.graph.variables import Beacon
 
@@ -112,7 +126,7 @@ def _summary(result: "Run", out: Path, in_true_frame: bool) -> list[str]:
     for label, key in (("Dropped", "dropped"), ("Solver events", "events")):
         if report[key]:
             lines.append(f"{label}: {', '.join(f'{count} {cause}' for cause, count in report[key].items())}")
-    lines += [f"Inferred {name}: {value:.4f}" for name, value in report.get("calibration", {}).items()]
+    lines += _learned(report.get("calibration", {}))
     if "aligned_rmse" in report:
         unaligned = f" ({report['rmse']:.3f} m without alignment)" if in_true_frame else ""
         lines.append(f"Aligned RMSE: {report['aligned_rmse']:.3f} m{unaligned}")

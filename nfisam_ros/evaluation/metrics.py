@@ -52,6 +52,17 @@ def rmse(estimate: Named, truth: Named, align: bool = True) -> float:
     return float(np.sqrt(np.square(ours - true).sum(1).mean()))
 
 
+def spatial_rmse(ours: Array, true: Array, may_tilt: bool) -> float:
+    """Between (n, 3) points after the best shift and turn. Unless the frame `may_tilt`, the turn is about z."""
+    ours, true = ours - ours.mean(0), true - true.mean(0)
+    if may_tilt:
+        left, _, right = np.linalg.svd(ours.T @ true)
+        ours = ours @ (left * [1, 1, np.linalg.det(left @ right)]) @ right
+    else:
+        ours[:, :2] = se2.to_world(rigid_alignment(ours[:, :2], true[:, :2]), ours)
+    return float(np.sqrt(np.square(ours - true).sum(1).mean()))
+
+
 def truth_at(stamps: Mapping[Any, float], track: Array) -> dict[Any, Array]:
     """The true x and y at each stamp that a log's (time, x, y) truth spans."""
     time, x, y = track[np.argsort(track[:, 0], kind="stable")].T[:3]
@@ -86,12 +97,12 @@ def mmd(samples: Array, reference: Array) -> float:
 
 def marginal_mmd(samples: Named, reference: Named) -> float:
     """The mean over variables of the MMD of their positions."""
-    return float(np.mean([mmd(samples[name][:, :2], reference[name][:, :2]) for name in _shared(samples, reference)]))
+    return float(np.mean([mmd(samples[name][:, :2], reference[name][:, :2]) for name in _placed(samples, reference)]))
 
 
 def joint_mmd(samples: Named, reference: Named) -> float:
     """The MMD of all positions together, which also sees their correlations."""
-    names = _shared(samples, reference)
+    names = _placed(samples, reference)
     return mmd(*(np.hstack([side[name][:, :2] for name in names]) for side in (samples, reference)))
 
 
@@ -125,6 +136,11 @@ def credible_level(samples: Array, value: Array) -> float:
     white = (points - points[0]) @ axes / np.sqrt(np.maximum(variances, 1e-24))
     sparseness = cKDTree(white).query(white, [int(np.sqrt(len(samples))) // 2 + 2])[0][:, 0]
     return float((sparseness[:-1] < sparseness[-1]).mean())
+
+
+def _placed(samples: Named, reference: Named) -> list[Any]:
+    """The poses and beacons that both have. Scalars have units of their own, and would dilute a distance."""
+    return _shared(samples, {name: values for name, values in reference.items() if values.shape[1] > 1})
 
 
 def _shared(samples: Named, reference: Named) -> list[Any]:

@@ -112,7 +112,7 @@ def animate(steps: Mapping[str, Named], path: Path, *, truth: Named | None = Non
 def thinned(samples: Named) -> Named:
     """No more samples of each variable than are drawn, so that the frames of a long run fit in memory."""
     a_pose, a_beacon = _samples_a_pose(samples), _samples_a_beacon(samples)
-    return {name: values[: a_pose if values.shape[1] == 3 else a_beacon].copy() for name, values in samples.items()}
+    return {name: values[: a_beacon if values.shape[1] == 2 else a_pose].copy() for name, values in samples.items()}
 
 
 def moved_onto(samples: Named, truth: Named) -> Named:
@@ -180,7 +180,7 @@ def _of(samples: Named, truth: Named | None) -> Named:
 
 
 def _samples_a_pose(samples: Named) -> int:
-    return int(np.clip(_POSE_POINTS // max(len(samples), 1), 10, 300))
+    return int(np.clip(_POSE_POINTS // max(len(named_by_dim(samples, 3)), 1), 10, 300))
 
 
 def _samples_a_beacon(samples: Named) -> int:

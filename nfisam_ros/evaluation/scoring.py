@@ -1,7 +1,7 @@
 """The scores of a finished run, as `nfisam evaluate` prints them."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,7 @@ def ground_truth(source: Graph | Log, stamps: Mapping[Any, float]) -> dict[Any, 
     """By the names that a run with these poses gives its variables."""
     if isinstance(source, Graph):
         return source.truth
-    beacons = {f"L{beacon_id}": position for beacon_id, position in source.beacons.items()}
+    beacons = {f"L{beacon_id}": position[:2] for beacon_id, position in source.beacons.items()}
     return beacons | ({} if source.truth is None else metrics.truth_at(stamps, source.truth))
 
 
@@ -29,7 +29,26 @@ def errors(source: Graph | Log, run: Run) -> dict[str, float]:
     estimate: dict[Any, Any] = {**run.samples, **run.path()} if isinstance(source, Graph) else run.path()
     if estimate.keys().isdisjoint(truth):
         return {}
+    if heights := _paired_heights(source, run, estimate.keys() & truth.keys()):
+        planar = metrics.paired_positions(estimate, {name: truth[name] for name in heights})
+        ours, true = (np.column_stack(each) for each in zip(planar, np.transpose(list(heights.values())), strict=True))
+        # Odometry knows which way is up, but a graph without priors begins at a pose that is only assumed level.
+        aligned = metrics.spatial_rmse(ours, true, may_tilt=isinstance(source, Graph) and bool(source.gauge_priors))
+        return {"rmse": float(np.sqrt(np.square(ours - true).sum(1).mean())), "aligned_rmse": aligned}
     return {"rmse": metrics.rmse(estimate, truth, align=False), "aligned_rmse": metrics.rmse(estimate, truth)}
+
+
+def _paired_heights(source: Graph | Log, run: Run, names: Collection[Any]) -> dict[Any, tuple[float, float]]:
+    """The estimated and the true z of those named. Empty unless both the run and its truth have heights."""
+    ours: dict[Any, float] = {pose: row[0] for pose, row in run.heights_and_tilts.items()}
+    if isinstance(source, Graph):
+        ours |= {name: run.samples[own].mean() for name, own in source.heights.items() if own in run.samples}
+        true: dict[Any, float] = {name: source.truth[own][0] for name, own in source.heights.items()}
+    elif source.truth is not None and source.truth.shape[1] > 3:
+        true = {pose: z for pose, (z, _) in metrics.truth_at(run.stamps, source.truth[:, [0, 3, 3]]).items()}
+    else:
+        return {}
+    return {name: (z, true[name]) for name, z in ours.items() if name in names and name in true}
 
 
 def read_truth(path: Path, run: Run) -> tuple[Graph | Log, Named]:

@@ -1,11 +1,11 @@
 """What the sensors report, free of any message type. Stamps are seconds, and 0 means none."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from nfisam_ros.frontend.attitude import yaw_and_tilt
 from nfisam_ros.graph.variables import Array
 
 _PLANAR = np.ix_([0, 1, 5], [0, 1, 5])
@@ -41,17 +41,19 @@ class RangeReading:
 def odometry_reading(message: Any, arrival: float) -> OdometryReading:
     """From a nav_msgs/Odometry of rclpy or rosbags."""
     stamp, covariance = message.header.stamp, planar_covariance(message.twist.covariance)
-    return OdometryReading(stamp.sec + stamp.nanosec * 1e-9, planar_pose(message.pose.pose), covariance, arrival)
+    place, (yaw, tilt) = message.pose.pose.position, _attitude(message.pose.pose)
+    pose = np.array([place.x, place.y, yaw], float)
+    return OdometryReading(stamp.sec + stamp.nanosec * 1e-9, pose, covariance, arrival, float(place.z), tilt)
 
 
 def planar_pose(pose: Any) -> Array:
-    """x, y and yaw of a geometry_msgs/Pose. A quaternion that is no rotation gives NaN."""
+    """x, y and yaw of a geometry_msgs/Pose. A quaternion that is no rotation gives a yaw of NaN."""
+    return np.array([pose.position.x, pose.position.y, _attitude(pose)[0]], float)
+
+
+def _attitude(pose: Any) -> tuple[float, tuple[float, float]]:
     turn = pose.orientation
-    x, y, z, w = (float(part) for part in (turn.x, turn.y, turn.z, turn.w))
-    if not 1e-3 < math.hypot(x, y, z, w) < 1e3:
-        return np.full(3, np.nan)
-    yaw = math.atan2(2 * (w * z + x * y), w * w + x * x - y * y - z * z)
-    return np.array([pose.position.x, pose.position.y, yaw], float)
+    return yaw_and_tilt(float(turn.x), float(turn.y), float(turn.z), float(turn.w))
 
 
 def planar_covariance(covariance: Any) -> Array:

@@ -13,6 +13,7 @@ from rosbags.interfaces import Connection
 from rosbags.typesys.store import Typestore
 
 from nfisam_ros.errors import InputError
+from nfisam_ros.frontend.attitude import quaternion
 from nfisam_ros.frontend.drivers import RangeMapping
 from nfisam_ros.frontend.measurements import OdometryReading, RangeReading, odometry_reading
 from nfisam_ros.inference import MAX_BEACONS
@@ -159,7 +160,7 @@ def _odometry_message(types: Typestore, reading: OdometryReading) -> Any:
     (x, y, yaw), still, covariance = reading.pose, geometry("Vector3", 0.0, 0.0, 0.0), np.zeros((6, 6))
     if reading.twist_covariance is not None:
         covariance[np.ix_([0, 1, 5], [0, 1, 5])] = reading.twist_covariance
-    turn = geometry("Quaternion", 0.0, 0.0, np.sin(yaw / 2), np.cos(yaw / 2))
-    pose = geometry("PoseWithCovariance", geometry("Pose", geometry("Point", x, y, 0.0), turn), np.zeros(36))
+    turn = geometry("Quaternion", *quaternion(yaw, *reading.tilt))
+    pose = geometry("PoseWithCovariance", geometry("Pose", geometry("Point", x, y, reading.height), turn), np.zeros(36))
     twist = geometry("TwistWithCovariance", geometry("Twist", still, still), covariance.ravel())
     return types.types[ODOMETRY](_header(types, reading.stamp, "odom"), "base_link", pose, twist)

@@ -86,7 +86,7 @@ def _range_with_null(record: Record) -> Range:
     return Range(observer, targets, checked_distance(distance, max(sigma, wide)), sigma, outliers=[null])
 
 
-FORMAT = GraphFormat(
+FORMAT: GraphFormat[Factor] = GraphFormat(
     declarations={name: partial(_variable, kind) for kind, name in _VARIABLES.items()},
     factors={
         **{f"Factor {name}": partial(_gaussian, *key) for key, name in _GAUSSIANS.items()},

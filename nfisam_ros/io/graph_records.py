@@ -5,24 +5,28 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from nfisam_ros.errors import InputError
-from nfisam_ros.graph.factors import Factor
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Variable
 from nfisam_ros.inference import MAX_BEACONS
 from nfisam_ros.io.text import line_error, parse_number, quoted, read_text, suggestion
 
 MAX_POSES = 50_000
 MAX_RECORDS = 1_000_000
+GAUGE_SIGMA = 1e-3
+"""Of a prior that only fixes the frame."""
 _LARGEST = 1e12
 """Squares of larger numbers would lose every digit that matters, and no map is that large."""
 _TITLE_LINES = 100
 _SMALLEST_SIGMA = 1e-15
 _THREE_DIMENSIONAL = re.compile(r"SE3|XYZ|R3", re.IGNORECASE)
+_TWO_DIMENSIONAL = re.compile(r"SE2|_XY\b", re.IGNORECASE)
 _ROBOT_AND_INDEX = re.compile(r"(\D*)(\d{1,18})", re.ASCII)
+
+Parsed = TypeVar("Parsed")
 
 
 class Record:
@@ -86,30 +90,33 @@ class Declaration:
     variable: Variable
     value: Array | None
     stamp: float = 0.0
+    height: float | None = None
 
 
 @dataclass(frozen=True)
-class GraphFormat:
+class GraphFormat(Generic[Parsed]):
     """Readers by the name of their record, which is the first word or words of a line."""
 
     declarations: Mapping[str, Callable[[Record], Declaration]]
-    factors: Mapping[str, Callable[[Record], Factor]]
+    factors: Mapping[str, Callable[[Record], Parsed]]
     name_words: Mapping[str, int]
     """How many words a name has, by its first in lower case. One if not listed."""
+    is_3d: bool = False
 
 
-class GraphBuilder:
+class GraphBuilder(Generic[Parsed]):
     """Reads a file. Declarations go first, so they may stand anywhere in it."""
 
-    def __init__(self, path: Path, graph_format: GraphFormat) -> None:
+    def __init__(self, path: Path, graph_format: GraphFormat[Parsed]) -> None:
         self.path, self.format = path, graph_format
         self.variables: dict[str, Variable] = {}
         self.truth: dict[Variable, Array] = {}
+        self.true_heights: dict[Variable, float] = {}
         self._given_stamps: dict[Pose, float] = {}
         records = self._records()
         for line, declaration in self._parse(records, graph_format.declarations):
             self._declare(line, declaration)
-        self.factors = [factor for _, factor in self._parse(records, graph_format.factors)]
+        self.factors: list[Parsed] = [factor for _, factor in self._parse(records, graph_format.factors)]
         if not self.factors:
             raise InputError(f"{path}: the graph has no factors")
 
@@ -138,8 +145,11 @@ class GraphBuilder:
                 records.append((number, names[name.lower()], words[length:]))
             elif number <= _TITLE_LINES and not (records or _has_numbers(words) or suggestion(name.lower(), names)):
                 continue
-            elif _THREE_DIMENSIONAL.search(name):
-                raise line_error(self.path, number, f"{quoted(name)} is a 3D record; only planar graphs can be solved")
+            elif self.format.is_3d and _TWO_DIMENSIONAL.search(name):
+                raise line_error(self.path, number, f"{quoted(name)} is a planar record, and the graph is 3D")
+            elif not self.format.is_3d and _THREE_DIMENSIONAL.search(name):
+                cause = "is a 3D record; a 3D graph is a .pyfg file with no planar records"
+                raise line_error(self.path, number, f"{quoted(name)} {cause}")
             else:
                 raise line_error(self.path, number, f"unknown record {quoted(name)}{suggestion(name, names.values())}")
         return records
@@ -165,6 +175,8 @@ class GraphBuilder:
         self.variables[variable] = variable
         if declaration.value is not None:
             self.truth[variable] = declaration.value
+        if declaration.height is not None:
+            self.true_heights[variable] = declaration.height
         if isinstance(variable, Pose):
             self._given_stamps[variable] = declaration.stamp
         if len(self._given_stamps) > MAX_POSES:

@@ -1,5 +1,6 @@
 """A recording of odometry and ranges, and its form as a folder of CSV files."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
@@ -8,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from nfisam_ros.errors import InputError
+from nfisam_ros.frontend.attitude import quaternion, yaw_and_tilt
 from nfisam_ros.frontend.measurements import OdometryReading, RangeReading
 from nfisam_ros.graph.variables import Array
 from nfisam_ros.inference import MAX_BEACONS
@@ -19,6 +21,7 @@ Reading = OdometryReading | RangeReading
 _CLOCK_JUMP = 5.0
 """Seconds. Rows less out of order than this are sorted; a larger step back in odometry begins another pass."""
 _MAX_PASSES = 20
+_QUATERNION = "qx", "qy", "qz", "qw"
 
 
 @dataclass
@@ -26,8 +29,9 @@ class Log:
     odometry: list[OdometryReading]
     ranges: list[RangeReading]
     truth: Array | None = None
-    """Rows of time, x and y. Like `beacons`, it is for scoring only and may be in any frame."""
+    """Rows of time, x, y and perhaps z. Like `beacons`, it is for scoring only and may be in any frame."""
     beacons: dict[str, Array] = field(default_factory=dict)
+    """Each has x, y and perhaps z."""
     dropped: dict[str, int] = field(default_factory=dict)
     """Messages that could not be read, by cause."""
     warnings: list[str] = field(default_factory=list)
@@ -68,8 +72,10 @@ def read_log(folder: Path | str) -> Log:
 
 def write_log(log: Log, folder: Path | str) -> None:
     folder = Path(folder)
-    write_table(folder / "odometry.csv", ["time", "x", "y", "yaw"], ((r.stamp, *r.pose) for r in log.odometry))
     # The optional columns are written only as far as some row needs them.
+    width = 9 if any(any(r.tilt) for r in log.odometry) else 5 if any(r.height for r in log.odometry) else 4
+    poses = ((r.stamp, *r.pose, r.height, *quaternion(r.pose[2], *r.tilt))[:width] for r in log.odometry)
+    write_table(folder / "odometry.csv", ["time", "x", "y", "yaw", "z", *_QUATERNION][:width], poses)
     width = 5 if any(r.candidate_ids for r in log.ranges) else 4 if any(r.sigma for r in log.ranges) else 3
     rows = ((r.stamp, r.beacon_id, r.distance, r.sigma, "|".join(r.candidate_ids))[:width] for r in log.ranges)
     write_table(folder / "ranges.csv", ["time", "beacon", "range", "sigma", "candidates"][:width], rows)
@@ -77,9 +83,11 @@ def write_log(log: Log, folder: Path | str) -> None:
         for stale in ("truth.csv", "beacons.csv"):
             (folder / stale).unlink(missing_ok=True)
     if log.truth is not None:
-        write_table(folder / "truth.csv", ["time", "x", "y"], log.truth[:, :3])
+        write_table(folder / "truth.csv", ["time", "x", "y", "z"][: log.truth.shape[1]], log.truth)
     if log.beacons:
-        write_table(folder / "beacons.csv", ["beacon", "x", "y"], ((k, *at[:2]) for k, at in log.beacons.items()))
+        width = min(map(len, log.beacons.values()))
+        places = ((name, *at[:width]) for name, at in log.beacons.items())
+        write_table(folder / "beacons.csv", ["beacon", *"xyz"[:width]], places)
 
 
 def _passes(readings: Sequence[Reading]) -> list[int]:
@@ -97,12 +105,30 @@ def _read_stamped(path: Path, columns: list[str], optional: dict[str, object] | 
 
 
 def _read_odometry(path: Path) -> list[OdometryReading]:
-    table = _read_stamped(path, ["x", "y", "yaw"], {"z": 0.0})
-    poses = np.column_stack([table["x"], table["y"], table["yaw"]])
-    readings = [OdometryReading(t, pose, height=z) for t, pose, z in zip(table["time"], poses, table["z"], strict=True)]
+    table = _read_stamped(path, ["x", "y"], dict.fromkeys(["yaw", "z", *_QUATERNION]))
+    yaws, tilts = _attitudes(table)
+    poses, heights = np.column_stack([table["x"], table["y"], yaws]), table.filled("z") or [0.0] * len(yaws)
+    rows = zip(table["time"], poses, heights, tilts, strict=True)
+    readings = [OdometryReading(stamp, pose, height=z, tilt=tilt) for stamp, pose, z, tilt in rows]
     if (passes := _passes(readings))[-1] >= _MAX_PASSES:
         raise table.error(passes.index(1), f"time goes back here, and {passes[-1]} times in all; sort the rows by time")
     return readings
+
+
+def _attitudes(table: Table) -> tuple[Sequence[float], Sequence[tuple[float, float]]]:
+    """Each row's yaw and tilt. Beside a yaw, the quaternion gives only the tilt."""
+    yaws, parts = table.filled("yaw"), [table.filled(name) for name in _QUATERNION]
+    missing = [name for name, cells in zip(_QUATERNION, parts, strict=True) if cells is None]
+    # Planar robots often log only qz and qw.
+    if yaws and (len(missing) == len(_QUATERNION) or missing == ["qx", "qy"]):
+        return yaws, [(0.0, 0.0)] * len(yaws)
+    if len(missing) == len(_QUATERNION):
+        raise InputError(f"{table.path}: there is no column yaw, nor qx, qy, qz and qw in its place")
+    if missing not in ([], ["qx", "qy"]):
+        raise InputError(f"{table.path}: the quaternion has no column {', '.join(missing)}")
+    columns = (cells or [0.0] * len(table.lines) for cells in parts)
+    own_yaws, tilts = zip(*map(yaw_and_tilt, *columns), strict=True)
+    return yaws or own_yaws, [(0.0, 0.0) if math.isnan(tilt[0]) else tilt for tilt in tilts]
 
 
 def _read_ranges(path: Path) -> list[RangeReading]:
@@ -118,13 +144,19 @@ def _read_ranges(path: Path) -> list[RangeReading]:
 
 def _read_truth(path: Path) -> Array | None:
     """Motion capture writes NaN while it has lost the robot."""
-    table = read_table(path, ["time", "x", "y"])
-    rows = np.column_stack([table["time"], table["x"], table["y"]])
+    table = read_table(path, ["time", "x", "y"], {"z": math.nan})
+    rows = _with_any_heights(np.column_stack(list(table.columns.values())))
     rows = rows[np.isfinite(rows).all(1)]
     return rows[np.argsort(rows[:, 0], kind="stable")] if len(rows) else None
 
 
 def _read_beacons(path: Path) -> dict[str, Array]:
-    table = read_table(path, ["beacon", "x", "y"], text=["beacon"])
+    table = read_table(path, ["beacon", "x", "y"], {"z": math.nan}, text=["beacon"])
     table.require_finite("x", "y")
-    return {name: np.array([x, y]) for name, x, y in zip(table["beacon"], table["x"], table["y"], strict=True)}
+    places = np.column_stack([table["x"], table["y"], table["z"]])
+    return dict(zip(table["beacon"], map(_with_any_heights, places), strict=True))
+
+
+def _with_any_heights(places: Array) -> Array:
+    """The last column is z, and goes if it holds no number."""
+    return places if np.isfinite(places[..., -1]).any() else places[..., :-1]

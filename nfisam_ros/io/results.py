@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from nfisam_ros.errors import InputError
+from nfisam_ros.frontend.attitude import spatial_poses, yaw_and_tilt
 from nfisam_ros.graph import se2
 from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Samples, Scalar, Variable
@@ -49,6 +50,8 @@ class Run:
     associations: list[Association] = field(default_factory=list)
     older_poses: Mapping[Pose, Array] = field(default_factory=dict)
     """The last estimates of those that left the fixed lag, and so have no samples."""
+    heights_and_tilts: Mapping[Pose, Array] = field(default_factory=dict)
+    """The z, roll and pitch of each pose. Empty for a planar robot."""
 
     def path(self) -> dict[Pose, Array]:
         """The mean of each pose, in time order."""
@@ -94,11 +97,11 @@ def write_step(folder: Path, step: int, samples: Samples) -> None:
 def write_run(folder: Path, run: Run) -> None:
     write_samples(folder / "posterior.npz", run.samples)
     path = run.path()
-    _write_tum(folder / "trajectory.tum", path, run.stamps)
+    _write_tum(folder / "trajectory.tum", path, run)
     if len(paths := robots(path)) > 1:
         for robot, poses in paths.items():
             if re.fullmatch("[A-Z]", robot):
-                _write_tum(folder / f"trajectory_{robot}.tum", {pose: path[pose] for pose in poses}, run.stamps)
+                _write_tum(folder / f"trajectory_{robot}.tum", {pose: path[pose] for pose in poses}, run)
     _write_json(folder / "report.json", run.report | {"stamps": {pose: run.stamps[pose] for pose in path}})
     if run.associations:
         _write_json(folder / "associations.json", [vars(association) for association in run.associations])
@@ -123,9 +126,11 @@ def read_run(folder: Path | str) -> Run:
     try:
         stamps = report.pop("stamps", None) or {pose: at for at, pose in enumerate(poses)}
         associations = [Association(**entry) for entry in _read_json(folder / "associations.json", [])]
-        return Run(samples, {pose: float(stamps[pose]) for pose in poses if pose in stamps}, report, associations)
+        run = Run(samples, {pose: float(stamps[pose]) for pose in poses if pose in stamps}, report, associations)
     except (TypeError, ValueError) as error:
         raise InputError(f"{folder}: the report or the associations are not those of a run: {error}") from None
+    run.heights_and_tilts = _read_heights_and_tilts(folder / "trajectory.tum", list(map(Pose, stamps)))
+    return run
 
 
 def step_files(folder: Path | str) -> list[Path]:
@@ -166,8 +171,21 @@ def _mean_pose(samples: Array) -> Array:
     return np.append(samples[:, :2].mean(0), se2.mean_angle(samples[:, 2]))
 
 
-def _write_tum(path: Path, poses: Mapping[Pose, Array], stamps: Mapping[Pose, float]) -> None:
-    rows = ((stamps[pose], x, y, 0, 0, 0, np.sin(yaw / 2), np.cos(yaw / 2)) for pose, (x, y, yaw) in poses.items())
+def _read_heights_and_tilts(path: Path, poses: list[Pose]) -> dict[Pose, Array]:
+    """Empty unless the file has a row for each pose, and one of them leaves the plane."""
+    lines = [line.split() for line in read_text(path).splitlines()] if path.is_file() else []
+    try:
+        rows = np.array(lines, float).reshape(len(poses), 8)
+    except ValueError:
+        return {}
+    lifted = {pose: np.array([row[3], *yaw_and_tilt(*row[4:])[1]]) for pose, row in zip(poses, rows, strict=True)}
+    return lifted if rows[:, 3:6].any() else {}
+
+
+def _write_tum(path: Path, poses: Mapping[Pose, Array], run: Run) -> None:
+    lifted = np.reshape([run.heights_and_tilts.get(pose, np.zeros(3)) for pose in poses], (-1, 3))
+    spatial = spatial_poses(np.reshape(list(poses.values()), (-1, 3)), lifted)
+    rows = np.column_stack([[run.stamps[pose] for pose in poses], spatial])
     write_text(path, "".join(" ".join(f"{number:.9f}" for number in row) + "\n" for row in rows))
 
 

@@ -36,6 +36,15 @@ class Table:
     def error(self, row: int, cause: str) -> InputError:
         return line_error(self.path, self.lines[row], cause)
 
+    def filled(self, name: str) -> list[Any] | None:
+        """An optional column whose default is None, if it has values. Then no cell of it may be empty."""
+        cells = self[name]
+        if all(cell is None for cell in cells):
+            return None
+        if None in cells:
+            raise self.error(cells.index(None), f"column {name}: the cell is empty")
+        return cells
+
     def require_finite(self, *names: str) -> None:
         for name in names:
             for row, value in enumerate(self[name]):

@@ -12,26 +12,28 @@ from std_msgs.msg import Header
 from visualization_msgs.msg import Marker
 
 from nfisam_ros.background import give_way
+from nfisam_ros.frontend.attitude import spatial_poses
 from nfisam_ros.graph.variables import Array
 
 _ENCAPSULATION = b"\x00\x01\x00\x00"
 _FORMATS = {"boolean": "?", "int32": "i", "uint32": "I", "float": "f", "double": "d"}
 
 
-def pose_array(header: Header, poses: Array) -> bytes:
-    """A geometry_msgs/PoseArray of (n, 3) planar poses."""
+def pose_array(header: Header, poses: Array, heights_and_tilts: Array | float = 0.0) -> bytes:
+    """A geometry_msgs/PoseArray, from rows of x, y and yaw and rows of z, roll and pitch."""
     writer = _Writer()
     writer.message(header)
-    writer.sequence(_pose_rows(poses))
+    writer.sequence(spatial_poses(poses, heights_and_tilts))
     return writer.finished()
 
 
-def path(header: Header, stamps: Array, poses: Array) -> bytes:
-    """A nav_msgs/Path of (n, 3) planar poses, all in the header's frame."""
+def path(header: Header, stamps: Array, poses: Array, heights_and_tilts: Array | float = 0.0) -> bytes:
+    """A nav_msgs/Path of poses as `pose_array` takes them, all in the header's frame."""
     writer, frame = _Writer(), header.frame_id.encode() + b"\0"
     writer.message(header)
     writer.number("I", len(poses))
-    columns = (*np.divmod(np.rint(np.multiply(stamps, 1e6)).astype(np.int64) * 1000, 10**9), _pose_rows(poses))
+    times = np.divmod(np.rint(np.multiply(stamps, 1e6)).astype(np.int64) * 1000, 10**9)
+    columns = (*times, spatial_poses(poses, heights_and_tilts))
     # The first pose may start on any multiple of 4, so its padding can differ from that of the others.
     for part in (slice(0, 1), slice(1, None)):
         seconds, nanoseconds, numbers = (column[part] for column in columns)
@@ -44,19 +46,13 @@ def path(header: Header, stamps: Array, poses: Array) -> bytes:
 
 
 def marker_array(markers: Sequence[tuple[Marker, Array]]) -> bytes:
-    """A visualization_msgs/MarkerArray, from markers that each have their (n, 2) points beside them."""
+    """A visualization_msgs/MarkerArray, from markers that each have their (n, 3) points beside them."""
     writer = _Writer()
     writer.number("I", len(markers))
     for marker, points in markers:
         give_way()
-        writer.message(marker, points=np.column_stack([points, np.zeros(len(points))]))
+        writer.message(marker, points=points)
     return writer.finished()
-
-
-def _pose_rows(poses: Array) -> Array:
-    rows = np.zeros((len(poses), 7))
-    rows[:, :2], rows[:, 5], rows[:, 6] = poses[:, :2], np.sin(poses[:, 2] / 2), np.cos(poses[:, 2] / 2)
-    return rows
 
 
 class _Writer:

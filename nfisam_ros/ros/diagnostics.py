@@ -9,12 +9,15 @@ from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 
 from nfisam_ros.estimate import Estimate
 from nfisam_ros.inference.update.report import UpdateReport
+from nfisam_ros.learning.summary import Summary
 from nfisam_ros.mapper import Mapper
 
 LATE_SECONDS = 0.25
 """A range that takes longer from its arrival to the published estimate is counted as late."""
 _WINDOW_SECONDS = 5.0
 _LEAST_RANGE_FIT = 0.7
+_MOST_BEACONS = 50
+"""Only so many beacons, the newest, have their own values shown, since the message is built every second."""
 
 Values = Mapping[str, object]
 
@@ -50,6 +53,7 @@ class Monitor:
         self._failures, self._last_failure = _Window(), ""
         self._totals = {"updates": 0, "failures": 0, "ranges_published": 0, "ranges_published_late": 0}
         self._overload_drops = 0
+        self._calibration: tuple[Mapper | None, Values] = None, {}
 
     def record_update(self, seconds: float, latencies: Sequence[float], report: UpdateReport | None) -> None:
         self._update_seconds.add(seconds)
@@ -65,6 +69,11 @@ class Monitor:
 
     def record_display(self, seconds: float) -> None:
         self._display_seconds.add(seconds)
+
+    def record_calibration(self, mapper: Mapper, estimate: Estimate) -> None:
+        """This draws samples of every beacon, so it is for the display's thread and not for the executor."""
+        summary = Summary(estimate.sensors, estimate.posterior.recent)
+        self._calibration = mapper, summary.values(list(estimate.beacons)[-_MOST_BEACONS:])
 
     def record_failure(self, cause: str) -> None:
         self._failures.add(1.0)
@@ -129,13 +138,14 @@ class Monitor:
         if (estimate := mapper.estimate) is None:
             return self._status("map", DiagnosticStatus.WARN, "No estimate yet.", {})
         unresolved, fit = estimate.unresolved, estimate.posterior.range_fit
+        calibrated, calibration = self._calibration
         values = {
             "poses": len(estimate.stamps),
             "beacons": len(estimate.beacons),
             "unresolved_beacons": ", ".join(unresolved),
             "pose_mode_weight": estimate.mode.weight,
             "range_fit": fit,
-            **estimate.calibration,
+            **(calibration if calibrated is mapper else {}),
         }
         if fit < _LEAST_RANGE_FIT:
             return self._status("map", DiagnosticStatus.WARN, f"Only {fit:.0%} of the ranges fit the estimate.", values)

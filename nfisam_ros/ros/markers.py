@@ -1,6 +1,7 @@
 """What RViz draws of an estimate."""
 
 import colorsys
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -13,10 +14,10 @@ from nfisam_ros.estimate import Estimate
 from nfisam_ros.graph.variables import Array, Pose
 
 Drawing = tuple[Marker, Array]
-"""A marker and its (n, 2) points."""
+"""A marker and its (n, 3) points."""
 Colour = tuple[float, float, float]
 
-_NO_POINTS = np.empty((0, 2))
+_NO_POINTS = np.empty((0, 3))
 _ROBOT, _POSES, _PATH = (1.0, 1.0, 1.0), (0.6, 0.6, 0.6), (0.9, 0.9, 0.9)
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 _LEAST_BELIEF = 0.02
@@ -46,6 +47,20 @@ def _points_by_beacon(estimate: Estimate, most: int) -> dict[str, int]:
     return {beacon_id: min(count, most) for beacon_id, count in counts.items()}
 
 
+def _lifted(cloud: Array, heights: Array | float) -> Array:
+    return np.column_stack([cloud[:, :2], np.broadcast_to(heights, len(cloud))])
+
+
+def _beacon_cloud(estimate: Estimate, beacon_id: str) -> Array:
+    give_way()
+    return _lifted(estimate.posterior.recent[estimate.beacons[beacon_id]], estimate.beacon_height(beacon_id))
+
+
+def _pose_cloud(estimate: Estimate, pose: Pose, count: int) -> Array:
+    samples, altitude = estimate.posterior.recent, estimate.sensors.chain.altitude(pose)
+    return _lifted(samples[pose][:count], samples[altitude][:count, 0] if altitude and altitude in samples else 0.0)
+
+
 class Painter:
     """Draws the estimates of one run. It remembers where the labels were, so that they do not hop about."""
 
@@ -54,8 +69,9 @@ class Painter:
 
     def draw(self, header: Header, estimate: Estimate, cloud_points: int) -> list[Drawing]:
         """Each drawing replaces all of the one before, so no marker goes stale."""
-        samples, path = estimate.posterior.recent, estimate.path[1][:, :2]
-        self._anchors = {beacon_id: self._anchor(estimate, beacon_id) for beacon_id in estimate.beacons}
+        path = _lifted(estimate.path[1], estimate.heights_and_tilts[:, 0])
+        clouds = {beacon_id: _beacon_cloud(estimate, beacon_id) for beacon_id in estimate.beacons}
+        self._anchors = {beacon_id: self._anchor(estimate, beacon_id, cloud) for beacon_id, cloud in clouds.items()}
         extent = max(float(np.ptp(np.vstack([path, *self._anchors.values()]), axis=0).max()), 1.0)
         dot = extent / max(_DOTS_ACROSS, _DOTS_BETWEEN_BEACONS * len(estimate.beacons) ** 0.5)
         shown = _points_by_beacon(estimate, cloud_points)
@@ -68,43 +84,42 @@ class Painter:
             return marker
 
         point, line = Vector3(x=dot, y=dot), Vector3(x=dot / 2)
-        for beacon_id, beacon in estimate.beacons.items():
+        for beacon_id, cloud in clouds.items():
             give_way()
             colour = beacon_colour(beacon_id)
-            add("beacons", Marker.POINTS, colour, 0.8, point, samples[beacon][: shown[beacon_id]])
+            add("beacons", Marker.POINTS, colour, 0.8, point, cloud[: shown[beacon_id]])
             label = add("labels", Marker.TEXT_VIEW_FACING, colour, 1.0, Vector3(z=8 * dot), _NO_POINTS)
             label.text = beacon_id
-            label.pose.position.x, label.pose.position.y = map(float, self._anchors[beacon_id] + (0, 8 * dot))
-        poses = [samples[variable] for variable in samples if isinstance(variable, Pose)]
+            place = label.pose.position
+            place.x, place.y, place.z = map(float, self._anchors[beacon_id] + (0, 8 * dot, 0))
+        poses = [variable for variable in estimate.posterior.recent if isinstance(variable, Pose)]
         each = max(cloud_points // len(poses), 1)
-        add(
-            "poses", Marker.POINTS, _POSES, 0.5, point, np.vstack([cloud[:each, :2] for cloud in poses])[-cloud_points:]
-        )
-        add("robot", Marker.POINTS, _ROBOT, 0.8, point, samples[estimate.pose][:cloud_points, :2])
+        trail = np.vstack([_pose_cloud(estimate, pose, each) for pose in poses])
+        add("poses", Marker.POINTS, _POSES, 0.5, point, trail[-cloud_points:])
+        add("robot", Marker.POINTS, _ROBOT, 0.8, point, _pose_cloud(estimate, estimate.pose, cloud_points))
         if len(path) > 1:
             add("trajectory", Marker.LINE_STRIP, _PATH, 1.0, line, path)
         for beacon_id, belief, ends in self._rays(estimate):
             add("ranges", Marker.LINE_LIST, beacon_colour(beacon_id), belief, line, ends)
         return drawings
 
-    def _anchor(self, estimate: Estimate, beacon_id: str) -> Array:
+    def _anchor(self, estimate: Estimate, beacon_id: str, cloud: Array) -> Array:
         """A point on the cloud. The mean of a ring or of a mirror pair lies off it."""
         give_way()
-        beacon = estimate.beacons[beacon_id]
-        cloud = estimate.posterior.recent[beacon]
-        if estimate.posterior.is_resolved(beacon):
+        if estimate.posterior.is_resolved(estimate.beacons[beacon_id]):
             return np.median(cloud, axis=0)
         return cloud[np.square(cloud - self._anchors.get(beacon_id, cloud[0])).sum(1).argmin()]
 
     def _rays(self, estimate: Estimate) -> Iterator[tuple[str, float, Array]]:
         """From the tag towards each candidate, as long as measured: one that does not fit ends off its beacon."""
         for used, beliefs in zip(estimate.latest_ranges, estimate.beliefs(estimate.latest_ranges), strict=True):
-            tag, factor = estimate.tag_position(used), used.factor
-            calibration = estimate.posterior.recent
-            scale = calibration[factor.scale].mean() if factor.scale else 1.0
-            distance = scale * factor.distance + (calibration[factor.offset].mean() if factor.offset else 0.0)
-            for beacon_id, belief, height in zip(used.beacon_ids, beliefs, factor.heights, strict=True):
+            factor, samples = used.factor, estimate.posterior.recent
+            altitude = samples[factor.altitude].mean() if factor.altitude else 0.0
+            # The factor's heights are those that the beacons' own count from, above the tag.
+            tag_height = altitude + estimate.sensors.height(used.beacon_ids[0], {}) - factor.heights[0]
+            tag = np.append(estimate.tag_position(used), tag_height)
+            for index, (beacon_id, belief) in enumerate(zip(used.beacon_ids, beliefs, strict=True)):
                 if belief >= _LEAST_BELIEF:
-                    way, length = self._anchors[beacon_id] - tag, np.sqrt(max(distance**2 - height**2, 0.0))
-                    end = tag + way * length / max(np.hypot(*way), 1e-9)
+                    way, length = self._anchors[beacon_id] - tag, factor.corrected(samples, index).mean()
+                    end = tag + way * length / max(math.hypot(*way), 1e-9)
                     yield beacon_id, min(float(belief), 1.0), np.array([tag, end])

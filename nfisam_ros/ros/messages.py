@@ -9,12 +9,14 @@ from geometry_msgs.msg import Point, Pose, PoseWithCovariance, Transform
 from std_msgs.msg import Header
 
 from nfisam_ros.background import give_way
-from nfisam_ros.estimate import Estimate
+from nfisam_ros.estimate import Estimate, Robot
+from nfisam_ros.frontend.attitude import quaternion
 from nfisam_ros.frontend.chain import UsedRange
 from nfisam_ros.graph.variables import Array
 from nfisam_ros.msg import Association, AssociationArray, Beacon, BeaconArray, BeaconMode
 
 _PLANAR_ENTRIES = np.array([6 * row + column for row in (0, 1, 5) for column in (0, 1, 5)])
+_HEIGHT_ENTRY = 6 * 2 + 2
 
 
 def time_message(seconds: float) -> Time:
@@ -27,18 +29,22 @@ def seconds_of(time: Time) -> float:
     return float(time.sec + time.nanosec * 1e-9)
 
 
-def set_pose(message: Pose, pose: Array) -> None:
-    message.position.x, message.position.y, yaw = map(float, pose)
-    message.orientation.z, message.orientation.w = math.sin(yaw / 2), math.cos(yaw / 2)
+def set_pose(message: Pose, pose: Array, height: float = 0.0, tilt: tuple[float, float] = (0.0, 0.0)) -> None:
+    place, turn = message.position, message.orientation
+    place.x, place.y, yaw, place.z = map(float, (*pose, height))
+    turn.x, turn.y, turn.z, turn.w = map(float, quaternion(yaw, *tilt))
 
 
-def set_pose_with_covariance(message: PoseWithCovariance, pose: Array, covariance: Array) -> None:
-    set_pose(message.pose, pose)
-    message.covariance[_PLANAR_ENTRIES] = covariance.ravel()
+def set_robot(message: PoseWithCovariance, robot: Robot) -> None:
+    """Roll and pitch are odometry's, and have no variance here."""
+    set_pose(message.pose, robot.pose, robot.height or 0.0, robot.tilt)
+    message.covariance[_PLANAR_ENTRIES] = robot.covariance.ravel()
+    message.covariance[_HEIGHT_ENTRY] = robot.height_variance
 
 
-def set_transform(message: Transform, pose: Array) -> None:
-    message.translation.x, message.translation.y, yaw = map(float, pose)
+def set_transform(message: Transform, pose: Array, height: float) -> None:
+    """Odometry and the map agree on which way is up, so the turn is about z."""
+    message.translation.x, message.translation.y, yaw, message.translation.z = map(float, (*pose, height))
     message.rotation.z, message.rotation.w = math.sin(yaw / 2), math.cos(yaw / 2)
 
 
@@ -46,10 +52,11 @@ def beacons_message(header: Header, estimate: Estimate) -> BeaconArray:
     beacons = []
     for beacon_id, variable in estimate.beacons.items():
         give_way()
+        heights = np.broadcast_to(estimate.beacon_height(beacon_id), len(estimate.posterior.recent[variable]))
         modes = [
             BeaconMode(
                 weight=float(mode.weight),
-                mean=Point(x=float(mode.mean[0]), y=float(mode.mean[1])),
+                mean=Point(x=float(mode.mean[0]), y=float(mode.mean[1]), z=float(heights[mode.rows].mean())),
                 covariance=mode.covariance.astype(float).ravel(),
             )
             for mode in estimate.posterior.modes(variable)

@@ -71,13 +71,13 @@ class Outputs:
             pose.header.stamp = (
                 stamp if messages.seconds_of(stamp) == robot.stamp else messages.time_message(robot.stamp)
             )
-            messages.set_pose_with_covariance(pose.pose, robot.pose, robot.covariance)
+            messages.set_robot(pose.pose, robot)
             self._pose.publish(pose)
             if self.settings.publish_tf and self.odom_frame != self.settings.map_frame:
                 (transform,) = self._tf_message.transforms
                 transform.header.stamp = messages.time_message(robot.stamp + self.settings.transform_tolerance)
                 transform.child_frame_id = self.odom_frame
-                messages.set_transform(transform.transform, robot.map_T_odom)
+                messages.set_transform(transform.transform, robot.map_T_odom, robot.odom_height)
                 self._tf.publish(self._tf_message)
 
     def publish_update(self, mapper: Mapper, estimate: Estimate) -> None:
@@ -85,8 +85,10 @@ class Outputs:
         self.publish_robot()
         batch: dict[_Latched, Any] = {}
         if robot := mapper.robot():
-            particles = robot.particles()[: self.settings.cloud_points]
-            batch[self._particles] = cdr.pose_array(self._header(robot.stamp), particles)
+            particles, shown = robot.particles(), slice(self.settings.cloud_points)
+            lifted = np.empty_like(particles)
+            lifted[:, 0], lifted[:, 1:] = robot.particle_heights, robot.tilt
+            batch[self._particles] = cdr.pose_array(self._header(robot.stamp), particles[shown], lifted[shown])
         if ambiguous := [used for used in estimate.ranges if len(used.beacon_ids) > 1]:
             batch[self._associations] = messages.associations_message(self._header(estimate.stamp), estimate, ambiguous)
         self._publish(mapper, batch)
@@ -97,7 +99,7 @@ class Outputs:
         batch = {
             self._beacons: messages.beacons_message(header, estimate),
             self._samples: cdr.marker_array(painter.draw(header, estimate, self.settings.cloud_points)),
-            self._path: cdr.path(header, *estimate.path),
+            self._path: cdr.path(header, *estimate.path, estimate.heights_and_tilts),
         }
         self._publish(mapper, batch)
 

@@ -23,7 +23,7 @@ _ROS_OWN = ("use_sim_time", "start_type_description_service", "qos_overrides.")
 
 
 def declare_settings(node: Node) -> Settings:
-    """The defaults, with the values that the node was started with."""
+    """The defaults, with the values that the node was started with. What is left to be learned reads `auto`."""
     descriptions, values = Settings.describe(), dict(NODE_DEFAULTS)
     # rclpy's public way to see these, declaring them all automatically, fails on an empty list.
     for name, parameter in node._parameter_overrides.items():
@@ -35,7 +35,7 @@ def declare_settings(node: Node) -> Settings:
             except InputError as error:  # No more than a warning: a file may be shared with other nodes.
                 node.get_logger().warning(str(error))
     settings = Settings().with_values(values)
-    for name, value in settings.values().items():
+    for name, value in settings.as_written().items():
         node.declare_parameter(name, value, _descriptor(descriptions[name]), ignore_override=True)
     return settings
 
@@ -79,7 +79,7 @@ def _quoted(value: Any, name: str = "") -> Any:
 
 
 def _descriptor(description: Description) -> ParameterDescriptor:
-    """Dynamic typing lets `1` through for `1.0`. `Settings` checks the type."""
+    """Dynamic typing lets `1` through for `1.0`, and a number for `auto`. `Settings` checks the type."""
     live, low, high = description.live, description.minimum, description.maximum
     descriptor = ParameterDescriptor(description=description.text, read_only=not live, dynamic_typing=live)
     if description.choices:

@@ -107,6 +107,7 @@ class Worker:
         if estimate and estimate is not self._shown and began >= self._next_display:
             self._shown = estimate
             self._outputs.publish_map(mapper, estimate)
+            self._monitor.record_calibration(mapper, estimate)
             seconds = time.thread_time() - worked
             self._next_display = began + max(self._outputs.settings.display_period, seconds / BACKGROUND_SHARE)
             self._monitor.record_display(seconds)
