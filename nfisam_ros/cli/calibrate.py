@@ -1,6 +1,7 @@
 """Fit the ranges' scale, offset and sigma to a log's ground truth, and print them as a parameter file.
 
-The log needs truth.csv, the tag's true path, and beacons.csv in the same frame. Heights come from the parameters.
+The log needs truth.csv, the tag's true path, and beacons.csv in the same frame. A tag that climbs needs z in
+both. For a level one, heights come from the parameters, or else from beacons.csv.
 """
 
 import argparse
@@ -22,8 +23,9 @@ def run(args: argparse.Namespace) -> None:
 
     settings, log = settings_from(args), read_log(args.log)
     own = {name: beacon.height for name, beacon in known_beacons(settings.beacons).items() if beacon.height is not None}
-    common = settings.beacons.z[0] if len(settings.beacons.z) == 1 else settings.sensor.z
-    fit = calibrate(log, args.only, {name: own.get(name, common) - settings.sensor.z for name in log.beacons})
+    heights = {name: place[2] for name, place in log.beacons.items() if len(place) > 2}
+    heights |= dict.fromkeys(log.beacons, settings.beacons.z[0]) if len(settings.beacons.z) == 1 else {}
+    fit = calibrate(log, args.only, {name: z - settings.sensor.z for name, z in (heights | own).items()})
     print(f"# From {fit.ranges} ranges, of which {fit.outliers} were outliers.")
     print("/**:\n  ros__parameters:\n    range:")
     for name, value in (("scale", fit.scale), ("offset", fit.offset), ("sigma", fit.sigma)):

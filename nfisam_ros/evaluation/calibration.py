@@ -14,6 +14,8 @@ from nfisam_ros.io.logs import Log
 
 _FEWEST_RANGES = 10
 _INLIER_SIGMAS = 3.5
+_LEVEL_SPAN = 0.15
+"""Metres. A true z that varies less is a planar robot's, and often that of its base and not of its tag."""
 
 
 @dataclass(frozen=True)
@@ -69,5 +71,11 @@ def _against_truth(log: Log, heights: Mapping[str, float]) -> tuple[Array, Array
         )
     ids = [usable[index].beacon_id for index in places]
     apart = np.array([log.beacons[name][:2] for name in ids]) - list(places.values())
-    distances = np.hypot(np.hypot(*apart.T), [heights.get(name, 0.0) for name in ids])
+    rises = np.array([heights.get(name, 0.0) for name in ids])
+    if log.truth.shape[1] > 3 and np.ptp(log.truth[:, 3]) > _LEVEL_SPAN:
+        if lacking := [name for name in ids if len(log.beacons[name]) < 3]:
+            raise InputError(f"the height in truth.csv varies, so beacons.csv needs a z, and {lacking[0]} has none")
+        tag_heights = np.interp([usable[index].stamp for index in places], log.truth[:, 0], log.truth[:, 3])
+        rises = np.array([log.beacons[name][2] for name in ids]) - tag_heights
+    distances = np.hypot(np.hypot(*apart.T), rises)
     return np.array([usable[index].distance for index in places]), distances
