@@ -216,5 +216,5 @@ class Rig:
 def odometry_message(reading: OdometryReading) -> Odometry:
     message = Odometry(child_frame_id="base_link")
     message.header.frame_id, message.header.stamp = "odom", time_message(reading.stamp)
-    set_pose(message.pose.pose, reading.pose)
+    set_pose(message.pose.pose, reading.pose, reading.height, reading.tilt)
     return message
