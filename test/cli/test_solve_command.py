@@ -20,6 +20,8 @@ from nfisam_ros.io.results import read_run, read_samples, step_files
 
 ROOT = Path(__file__).parents[2]
 BEACONS = {"007": (4.0, 1.0), "=$a_{/../中": (-3.0, 5.0)}
+KNOWN = {"beacons.z": 0, "beacons.offsets": 0, "range.offset": 0}
+KNOWN |= {"odometry.scale": 1, "odometry.turn_per_metre": 0, "odometry.turn_per_second": 0}
 GRAPH = """Variable Pose SE2 X0 0 0 0
 Variable Pose SE2 X1 10 0 0
 Variable Pose SE2 X2 10 10 0
@@ -121,8 +123,9 @@ def test_a_log_and_its_bag_give_the_same_map_whatever_the_ids(tmp_path):
     write_log(log, tmp_path / "log")
     write_bag(log, tmp_path / "bag")
     config.write_text("nfisam:\n  ros__parameters:\n    range: {sigma: 5}\n    odometry.rotation_noise: 0.01\n")
+    known = [f"--set={name}={value}" for name, value in KNOWN.items()]
     for kind in ("bag", "log"):
-        run = solve(tmp_path / kind, tmp_path / "out", "--config", config, "--set", "range.sigma=0.05")
+        run = solve(tmp_path / kind, tmp_path / "out", "--config", config, "--set", "range.sigma=0.05", *known)
         mapped = read_beacon_map(tmp_path / "out/beacon_map.csv", 0)
         for name, position in BEACONS.items():
             assert run.samples[f"L{name}"].mean(0) == pytest.approx(position, abs=0.15)
@@ -137,7 +140,7 @@ def test_one_wild_stamp_in_a_log_costs_one_reading(tmp_path, stamp):
     log = circling()
     log.odometry[30] = replace(log.odometry[30], stamp=stamp)
     write_log(log, tmp_path)
-    run = offline.solve(read_log(tmp_path), Settings().with_values({"range.sigma": 0.05}))
+    run = offline.solve(read_log(tmp_path), Settings().with_values(KNOWN | {"range.sigma": 0.05}))
     assert (min(run.stamps.values()), max(run.stamps.values())) == (100, 114.75)
     assert run.samples["L007"].mean(0) == pytest.approx(BEACONS["007"], abs=0.15)
 

@@ -15,7 +15,9 @@ from nfisam_ros.graph import se2
 
 ROOT = Path(__file__).parents[2]
 WORLD = replace(WORLDS["demo"], odometry_rate=5.0, range_rate=6.0)
-PARAMETERS = WORLD.parameters()
+KNOWN_SENSORS = {"beacons.z": [0.0], "beacons.offsets": [0.0], "range.offset": 0.0}
+KNOWN_SENSORS |= {"odometry.scale": 1.0, "odometry.turn_per_metre": 0.0, "odometry.turn_per_second": 0.0}
+PARAMETERS = WORLD.parameters() | KNOWN_SENSORS
 LOG = WORLD.log()
 READINGS = LOG.readings()
 START, END = LOG.odometry[0].stamp, LOG.odometry[-1].stamp

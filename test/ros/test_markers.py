@@ -1,6 +1,7 @@
 """What is drawn of a site with more beacons than a message should hold in full."""
 
 import numpy as np
+from ros_support import KNOWN_SENSORS
 from std_msgs.msg import Header
 
 from nfisam_ros.frontend.measurements import OdometryReading, RangeReading
@@ -17,6 +18,7 @@ def test_a_large_site_shows_every_beacon_in_a_bounded_number_of_points():
     x, y = zip(*SURVEYED.values(), strict=True)
     values = {"beacons.ids": list(SURVEYED), "beacons.x": x, "beacons.y": y, "start.pose": [0, 0, 0]}
     values |= {"keyframe.distance": 0.5, "range.sigma": 0.1, "range.outlier_probability": 0.0}
+    values |= KNOWN_SENSORS | {"beacons.z": 1.5, "sensor.z": 1.5}
     odometry = [OdometryReading(100 + tick / 10, se2.exp(tick * np.array([0.1, 0, 0.01]))) for tick in range(500)]
     ranges = [
         RangeReading(at.stamp, beacon_id, float(np.hypot(*(at.pose[:2] - place))))
@@ -34,8 +36,8 @@ def test_a_large_site_shows_every_beacon_in_a_bounded_number_of_points():
         assert beacon.resolved == (beacon.id in SURVEYED)
         if beacon.resolved:
             (mode,) = beacon.modes
-            places = [(mode.mean.x, mode.mean.y), clouds[beacon.id].mean(0)]
-            np.testing.assert_allclose(places, [SURVEYED[beacon.id]] * 2, atol=0.05)
+            places = [(mode.mean.x, mode.mean.y, mode.mean.z), clouds[beacon.id].mean(0)]
+            np.testing.assert_allclose(places, [(*SURVEYED[beacon.id], 1.5)] * 2, atol=0.05)
         else:
             assert len(clouds[beacon.id]) >= 200
-            assert np.ptp(clouds[beacon.id], axis=0).min() > 13
+            assert np.ptp(clouds[beacon.id][:, :2], axis=0).min() > 13

@@ -126,6 +126,10 @@ def test_rings_become_mirror_pairs_and_then_points(rig):
     particles = np.array([(each.position.x, each.position.y) for each in rig.latest("nfisam/particles").poses])
     covariance = rig.latest("nfisam/pose").pose.covariance.reshape(6, 6)
     assert particles.mean(0) == pytest.approx(pose(rig)[:2], abs=0.2)
+    poses = [*rig.latest("nfisam/particles").poses, *(each.pose for each in rig.latest("nfisam/path").poses)]
+    poses.append(rig.latest("nfisam/pose").pose.pose)
+    assert {(each.position.z, each.orientation.x, each.orientation.y) for each in poses} == {(0, 0, 0)}
+    assert not covariance[2:5].any() and rig.latest("/tf").transforms[0].transform.translation.z == 0
     assert particles.var(0) == pytest.approx(np.diag(covariance)[:2], rel=0.4)
 
     rig.next_report()

@@ -28,7 +28,7 @@ from sensor_msgs.msg import Range
 from std_msgs.msg import Float64, Header
 
 from nfisam_ros.frontend.measurements import OdometryReading, RangeReading
-from nfisam_ros.ros.messages import set_pose_with_covariance, time_message
+from nfisam_ros.ros.messages import set_pose, time_message
 
 
 def test_two_nodes_with_different_drivers_work_side_by_side(make_rig):
@@ -96,7 +96,8 @@ def test_an_unknown_start_shows_its_ambiguity_until_initialpose_settles_it(make_
     assert min(abs(pose(rig)[:2] @ [1, 1j] - place) for place in (true, mirrored)) < 1.5
 
     hint = PoseWithCovarianceStamped(header=Header(frame_id="odom"))
-    set_pose_with_covariance(hint.pose, np.array([true.real + 0.3, -0.3, 0.05]), np.diag([0.25, 0.25, 0.07]))
+    set_pose(hint.pose.pose, np.array([true.real + 0.3, -0.3, 0.05]))
+    hint.pose.covariance = np.diag([0.25, 0.25, 0, 0, 0, 0.07]).ravel()
     hints.publish(hint)
     wait_for_log(rig, "it is in frame odom, not map")
     hint.header.frame_id = "map"

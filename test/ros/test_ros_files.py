@@ -13,7 +13,7 @@ REFERENCE = (ROOT / "docs" / "ros.md").read_text()
 
 
 def parameter_rows():
-    for name, value in Settings().with_values(NODE_DEFAULTS).values().items():
+    for name, value in Settings().with_values(NODE_DEFAULTS).as_written().items():
         about = Settings.describe()[name]
         low, high = (None if bound is None else f"{bound:g}" for bound in (about.minimum, about.maximum))
         allowed = ", ".join(about.choices) or (f"{low} to {high}" if high else f"{low} or more" if low else "")
@@ -29,6 +29,13 @@ def test_the_commented_parameter_file_holds_the_defaults():
     values = read_parameter_file(ROOT / "config" / "nfisam.yaml")
     assert len(values) > 10
     assert Settings().with_values(values) == Settings()
+
+
+def test_no_shipped_parameter_file_pins_what_would_be_learned():
+    for path in (ROOT / "config").rglob("*.yaml"):
+        settings = Settings().with_values(read_parameter_file(path))
+        assert settings.learned == Settings().learned, path
+        assert not settings.beacons.z and not settings.beacons.offsets, path
 
 
 def test_the_rviz_layout_uses_the_nodes_topics():
