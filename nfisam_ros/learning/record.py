@@ -21,8 +21,8 @@ from nfisam_ros.settings import Settings
 
 _FIRST_ROUND = 8
 """Poses. Each later round waits for twice as many, so all of them cost about twice the last."""
-_LAST_REVISION = 256
-"""Poses. A longer start would take seconds to revise, and its noise is by then well known."""
+_LAST_REVISION = 128
+"""Poses. The first round from here on is the last to revise: a longer start would take seconds, and gain little."""
 _LATER_STRETCH = 128
 """Poses between the rounds after that, which only change the factors to come."""
 _WORTH_REVISING, _TOO_NARROW = 1.2, 2.0

@@ -23,8 +23,9 @@ from nfisam_ros.inference.state.leaves import BeaconMixture, Ring
 from nfisam_ros.inference.state.messages import GaussianMessage
 from nfisam_ros.inference.state.root import Root
 
-_MOST_WITNESSES = 80
-"""A fit costs the cube of this, and their poses stay in the root while the beacon is in reach."""
+_MOST_WITNESSES, _MOST_WITNESSES_WITH_HEIGHT = 80, 48
+"""A fit costs the cube of this, and their poses stay in the root while the beacon is in reach. An unknown height takes
+several times the components."""
 _NEWEST_WITNESSES, _NEAREST_WITNESSES = 12, 8
 """The newest ranges place the robot, and the shortest tell the beacon's sides apart."""
 _MOST_KNOTS = 10
@@ -46,11 +47,12 @@ class LeafFit:
 
 def witnesses(ranges: Sequence[Range], serials: Mapping[Variable, int]) -> list[Range]:
     """The ranges that a fit uses, spread over the path. The others wait until the beacon has settled."""
-    if len(ranges) <= _MOST_WITNESSES:
+    most = _MOST_WITNESSES_WITH_HEIGHT if ranges[0].mounting().height else _MOST_WITNESSES
+    if len(ranges) <= most:
         return list(ranges)
     chosen = {*ranges[-_NEWEST_WITNESSES:], *sorted(ranges, key=lambda factor: factor.distance)[:_NEAREST_WITNESSES]}
     others = sorted((f for f in reversed(ranges) if f not in chosen), key=lambda f: -_roundness(serials[f.observer]))
-    chosen.update(others[: _MOST_WITNESSES - len(chosen)])
+    chosen.update(others[: most - len(chosen)])
     return [factor for factor in ranges if factor in chosen]
 
 

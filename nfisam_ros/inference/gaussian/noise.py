@@ -10,7 +10,7 @@ from nfisam_ros.graph.factors import LOG_SQRT_TWO_PI, log_of_weights
 from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.variables import Array
 
-_LEAST_LOG_SHARE = -100.0
+_LEAST_LOG_SHARE = -50.0
 _WEIGHTLESS = 0.0, 1.0, 0.0
 
 
@@ -41,11 +41,17 @@ class RangeNoise:
         return cls(log_of_weights(weight), np.where(weight > 0, sigma, sigma[0]) ** 2, bias)
 
     def weigh(self, residual: Array, doubt: Array | float = 0.0) -> Weighting:
-        """Weigh residuals of shape (..., ranges), which are themselves uncertain by the variance `doubt`."""
+        """Weigh residuals of shape (..., ranges), which are themselves uncertain by the variance `doubt`.
+
+        The result has the residuals' precision.
+        """
         shape = len(self.bias), *[1] * (residual.ndim - 1), -1
-        variance, error = self.variance.reshape(shape) + doubt, residual - self.bias.reshape(shape)
+        log_weight, own_variance, bias = (
+            part.reshape(shape).astype(residual.dtype) for part in (self.log_weight, self.variance, self.bias)
+        )
+        variance, error = own_variance + np.asarray(doubt, residual.dtype), residual - bias
         inverse = 1 / variance
-        terms = self.log_weight.reshape(shape) - LOG_SQRT_TWO_PI - 0.5 * error * error * inverse
+        terms = log_weight - LOG_SQRT_TWO_PI - 0.5 * error * error * inverse
         if len(terms) == 1:
             return Weighting(
                 terms[0] - 0.5 * np.log(variance[0]), np.broadcast_to(inverse[0], residual.shape), error[0]

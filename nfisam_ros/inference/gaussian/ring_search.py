@@ -102,11 +102,12 @@ def _scan(sightings: Sightings, tiers: Tiers, tier: int, ring: int, scanned: lis
         shifts = np.linalg.solve(weighted @ slopes + stiffness, weighted @ change[..., None])
         return shifts[..., 0], change - (slopes @ shifts)[..., 0], shifts[..., 0] ** 2 @ stiffness.diagonal()
 
+    # Single precision halves the time of weighing, which is most of a scan.
     play = noise.variance[0] + np.square(by_own * tiers.sigma[tier]).sum(2)
-    _, precision, error = noise.weigh(residual, doubt + play)
+    _, precision, error = noise.weigh(residual.astype(np.float32), doubt + play)
     shifts, rest, strain = mend(error, 1 / np.maximum(1 / precision - play, noise.variance[0]))
     residual = residual - error + rest
-    log_likelihood, precision, _ = noise.weigh(residual, doubt)
+    log_likelihood, precision, _ = noise.weigh(residual.astype(np.float32), doubt)
     misses = residual**2 > EXPLAINED_SIGMAS**2 * (noise.variance[0] + doubt)
     cost = np.where(misses[:, scanned].all(1), strain / 2 - log_likelihood.sum(1), np.inf)
 

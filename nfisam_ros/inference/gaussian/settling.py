@@ -20,7 +20,7 @@ _FLAT_ARC = 0.1
 """How far, in range sigmas, a ring may bend across a mode for its ranges to count as linear. With plenty, one sigma."""
 _LEAST_BREADTH = 0.5
 """The path must be this share of a wide mode's width broad. From a narrower one, the mode may hide two sides."""
-_LEVEL_RANGES, _TIE_NATS = 60, 3.0
+_LEVEL_RANGES, _TIE_NATS = 48, 3.0
 """If so many ranges cannot tell above from below by this much, the drive is level, and the beacon taken to be above."""
 
 
