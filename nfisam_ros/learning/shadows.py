@@ -14,6 +14,8 @@ from nfisam_ros.frontend.chain import RangeTerms
 from nfisam_ros.graph.variables import Array, Samples
 
 _STEP_SIGMAS = 5.0
+_LEAST_STEP = 0.35
+"""Metres. Multipath in plain sight jumps by less, and to either side."""
 _SIGMAS_A_MEDIAN = 1.48
 """A normal variable's standard deviation over its median size."""
 _LEAST_STEPS = 20
@@ -37,7 +39,8 @@ def find_shadows(terms: Sequence[RangeTerms], point: Samples) -> dict[PlacedRang
     if follows.sum() < _LEAST_STEPS:
         return {}
     follows &= gaps <= _LONGEST_GAP * np.median(gaps[follows])
-    is_step = follows & (np.abs(steps) > _STEP_SIGMAS * _SIGMAS_A_MEDIAN * np.median(np.abs(steps[follows])))
+    usual = _SIGMAS_A_MEDIAN * np.median(np.abs(steps[follows]))
+    is_step = follows & (np.abs(steps) > max(_STEP_SIGMAS * usual, _LEAST_STEP))
     is_smooth = follows & ~is_step
     is_shadowed = (
         _after(is_step & (steps > 0), is_smooth) | _after((is_step & (steps < 0))[::-1], is_smooth[::-1])[::-1]

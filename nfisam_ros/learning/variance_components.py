@@ -246,4 +246,7 @@ class _Ranges:
         bias = (is_blocked @ excess + _PRIOR_OUTLIERS * assumed.blocked.bias) / total
         variance = (is_blocked @ ((excess - bias) ** 2 + unsure) + _PRIOR_OUTLIERS * assumed.blocked.sigma**2) / total
         sigma = np.sqrt(max(variance, 4 * float(np.median(self._variance))))
-        return Outliers(NullHypothesis(float(blocked_weight), float(sigma), float(bias)), float(wild_weight))
+        # A blocked path reads long. Free to cover both tails, it would leave the usual noise only the narrow core.
+        return Outliers(
+            NullHypothesis(float(blocked_weight), float(sigma), float(max(bias, sigma))), float(wild_weight)
+        )
