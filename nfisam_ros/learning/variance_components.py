@@ -35,6 +35,8 @@ _LEAST_REDUNDANCY = 2.0
 """With less, the residuals say nothing of a variance."""
 _LARGEST_CHANGE = 10.0
 """In one iteration, as a factor of the variance."""
+_BEYOND_ROUNDING = 1.001
+"""A variance that is more than this times its first value got there on evidence."""
 _BROKEN_SIGMAS = 30.0
 """Odometry that misses by this much was cut by a repair, and is no sample of its noise."""
 _BEACON_PLAY, _FREE_PLAY = 0.3, 100.0
@@ -46,6 +48,9 @@ _LEAST_SHARES = 0.02, 0.005
 """Of blocked and of wild ranges. A clean start does not promise that the next aisle is clean too."""
 _LONGEST_PERSISTENCE = 0.6
 """The correlation of successive errors is taken to be no more than this, at which they count a quarter."""
+_SEEN_SHARES = {"slip": 2 / 3, "swerve": 1.0, "climb": 2 / 3}
+"""Of each variance, what the ranges show. Those of one keyframe give the mean position over a stretch of path, and the
+steps between such means of a random walk have two thirds of its variance. Swerve shows only over many stretches."""
 
 
 def learn_noise(extension: Extension, point: Samples) -> Noise:
@@ -70,7 +75,9 @@ def learn_noise(extension: Extension, point: Samples) -> Noise:
     fixed.hessian[np.diag_indices(len(play))] += (play * max(range_terms[-1].placed.typical_distance, 1.0)) ** -2
 
     before = dict(zip(("slip", "swerve", "climb"), extension.noise.odometry_factors(extension.settings), strict=True))
-    scales, free = dict.fromkeys(before, 1.0), _learned_motion_parts(extension)
+    free = _learned_motion_parts(extension)
+    seen = {name: share if name in free else 1.0 for name, share in _SEEN_SHARES.items()}
+    scales = dict(seen)
     for _ in range(_ITERATIONS):
         whole = fixed + normal_equations([ranges.weighted(), *(each.weighted(scales) for each in motions)], len(play))
         covariance = np.zeros_like(whole.hessian)
@@ -80,8 +87,9 @@ def learn_noise(extension: Extension, point: Samples) -> Noise:
         ranges.refit(step, covariance)
         for name, (squares, redundancy) in _summed([each.scores(scales, step, covariance) for each in motions]).items():
             if name in free:
-                scales[name] = _upper_estimate(before[name] * scales[name], squares, redundancy, 1.0) / before[name]
-    slip, swerve, climb = (before[name] * scales[name] for name in before)
+                variance = _upper_estimate(before[name] * scales[name], squares, redundancy, seen[name])
+                scales[name] = variance / before[name]
+    slip, swerve, climb = (before[name] * scales[name] / seen[name] for name in before)
     return replace(ranges.noise(), slip=slip, swerve=swerve, climb=climb)
 
 
@@ -102,7 +110,7 @@ def _upper_estimate(variance: float, squares: float, redundancy: float, first: f
     """
     error = np.sqrt(2 * max(redundancy, _LEAST_REDUNDANCY))
     change = float(np.clip((squares + error) / max(redundancy, 1e-9), 1 / _LARGEST_CHANGE, _LARGEST_CHANGE))
-    if squares > redundancy + error:
+    if squares > redundancy + error or variance > _BEYOND_ROUNDING * first:
         return variance * min(change, (squares + error) / max(redundancy, _LEAST_REDUNDANCY))
     return min(variance * change, max(variance, first))
 
