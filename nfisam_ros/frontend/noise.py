@@ -1,6 +1,7 @@
 """The noise of ranges and of odometry: what is given, what has been learned, and where learning begins."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -56,6 +57,8 @@ class Noise:
     """Of the error that a beacon's readings from one stretch have in common. None until it is learned."""
     white_variance: float = 0.0
     """Of the error that each reading has for itself."""
+    noisier: Mapping[str, float] = field(default_factory=dict)
+    """By id, the beacons whose shared variance is clearly larger, and by what factor."""
     persistence: float = 1.0
     """Errors that last over several stretches count as if their variance were this many times as large."""
     outliers: Outliers | None = None
@@ -92,6 +95,7 @@ class Noise:
         split, shared = self.range_split(settings, placed), self.shared_variance
         if shared is None:
             shared = placed.sigma**2 or self.first_variance(settings, placed.typical_distance)
+        shared *= max(self.noisier.get(beacon_id, 1.0) for beacon_id in placed.beacon_ids)
         variance = (split.fixed + split.weight * shared) * (self.persistence if split.weight else 1.0)
         return min(variance, placed.sigma**2) if placed.sigma else variance
 

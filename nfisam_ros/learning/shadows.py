@@ -18,8 +18,8 @@ _LEAST_STEP = 0.35
 """Metres. Multipath in plain sight jumps by less, and to either side."""
 _SIGMAS_A_MEDIAN = 1.48
 """A normal variable's standard deviation over its median size."""
-_LEAST_STEPS = 20
-"""Fewer do not show how large a usual step is."""
+_LEAST_STEPS, _LEAST_OWN_STEPS = 20, 8
+"""Fewer do not show how large a usual step is, of all beacons and of one."""
 _LONGEST_GAP = 3.0
 """In usual distances between a beacon's ranges. Across a longer one, the estimate's own error may have changed."""
 _LONGEST_SHADOW = 10
@@ -35,12 +35,17 @@ def find_shadows(terms: Sequence[RangeTerms], point: Samples) -> dict[PlacedRang
     ordered = [each for own in by_beacon.values() for each in own]
     residuals = np.array([each.factor.excess(point)[0, 0] for each in ordered])
     steps, gaps = np.diff(residuals), np.diff([each.placed.at.metres for each in ordered])
-    follows = np.diff([index for index, own in enumerate(by_beacon.values()) for _ in own]) == 0
+    beacons = np.array([index for index, own in enumerate(by_beacon.values()) for _ in own])
+    follows = np.diff(beacons) == 0
     if follows.sum() < _LEAST_STEPS:
         return {}
     follows &= gaps <= _LONGEST_GAP * np.median(gaps[follows])
-    usual = _SIGMAS_A_MEDIAN * np.median(np.abs(steps[follows]))
-    is_step = follows & (np.abs(steps) > max(_STEP_SIGMAS * usual, _LEAST_STEP))
+    # A noisy beacon's steps are all large, so each is measured by its own too.
+    usual = np.full(len(steps), np.median(np.abs(steps[follows])))
+    for own in (follows & (beacons[1:] == beacon) for beacon in range(len(by_beacon))):
+        if own.sum() >= _LEAST_OWN_STEPS:
+            usual[own] = np.maximum(usual[own], np.median(np.abs(steps[own])))
+    is_step = follows & (np.abs(steps) > np.maximum(_STEP_SIGMAS * _SIGMAS_A_MEDIAN * usual, _LEAST_STEP))
     is_smooth = follows & ~is_step
     is_shadowed = (
         _after(is_step & (steps > 0), is_smooth) | _after((is_step & (steps < 0))[::-1], is_smooth[::-1])[::-1]

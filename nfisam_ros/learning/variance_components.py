@@ -37,6 +37,8 @@ _LARGEST_CHANGE = 10.0
 """In one iteration, as a factor of the variance."""
 _BEYOND_ROUNDING = 1.001
 """A variance that is more than this times its first value got there on evidence."""
+_NOISIER_ERRORS = 3.0
+"""Standard errors by which a beacon's variance must exceed the common one to get its own."""
 _BROKEN_SIGMAS = 30.0
 """Odometry that misses by this much was cut by a repair, and is no sample of its noise."""
 _BEACON_PLAY, _FREE_PLAY = 0.3, 100.0
@@ -169,6 +171,9 @@ class _Ranges:
         geometry = table.geometry(particles.array[:, 0])
         best = np.lexsort([np.abs(geometry.residual), table.owner])[table.starts]
         self.values, self.rows, self.slopes = geometry.residual[best], table.rows[best], table.slopes(geometry)[best]
+        ids = [each.placed.beacon_ids[pair] for each, pair in zip(terms, best - table.starts, strict=True)]
+        self.ids, self.beacon = np.unique(ids, return_inverse=True)
+        self.factors = np.array([self.before.noisier.get(beacon_id, 1.0) for beacon_id in self.ids])
         self.order = np.argsort(table.target[best], kind="stable")
         self.fixed, self.weight = np.array([self.before.range_split(self.settings, each.placed) for each in terms]).T
         self.fixed = self.fixed + [each.odometry_variance for each in terms]
@@ -200,10 +205,14 @@ class _Ranges:
         )
         self.shares = self._shares()
         total = self._variance + self.doubts
-        weights = self.shares[0] * self.weight * self.shared / total
+        weights = self.shares[0] * self.weight * self.shared * self.factors[self.beacon] / total
+        redundancies = np.bincount(self.beacon, weights) + 1e-9
+        own = self.shared * self.factors * np.bincount(self.beacon, weights * self.errors**2 / total) / redundancies
         self.shared = min(
             _upper_estimate(self.shared, weights @ (self.errors**2 / total), weights.sum(), self.first), self.most
         )
+        is_noisier = own > self.shared * (1 + _NOISIER_ERRORS * np.sqrt(2 / redundancies))
+        self.factors = np.where(is_noisier & (redundancies > _LEAST_REDUNDANCY), own / self.shared, 1.0)
         if self.outliers:
             self.outliers = self._fitted_outliers(self.outliers.blocked)
 
@@ -212,11 +221,15 @@ class _Ranges:
         correlation = white[1:] @ white[:-1] / (white @ white + 1e-9) - 2 / np.sqrt(len(white))
         correlation = float(np.clip(correlation, 0.0, _LONGEST_PERSISTENCE))
         persistence = (1 + correlation) / (1 - correlation)
-        return replace(self.before, shared_variance=self.shared, persistence=persistence, outliers=self.outliers)
+        factors = {**self.before.noisier, **dict(zip(self.ids.tolist(), self.factors.tolist(), strict=True))}
+        noisier = {beacon_id: factor for beacon_id, factor in factors.items() if factor > 1}
+        return replace(
+            self.before, shared_variance=self.shared, noisier=noisier, persistence=persistence, outliers=self.outliers
+        )
 
     @property
     def _variance(self) -> Array:
-        return np.asarray(self.fixed + self.weight * self.shared)
+        return np.asarray(self.fixed + self.weight * self.shared * self.factors[self.beacon])
 
     @property
     def _precision(self) -> Array:

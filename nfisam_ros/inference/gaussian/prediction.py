@@ -13,8 +13,8 @@ from nfisam_ros.inference.state.root import Root
 _CONFLICT_SIGMAS = 7.0
 _CLOUD_SIGMAS = 3.0
 """How far a thousand particles would reach, so that both kinds of root call the same ranges unexplained."""
-_MOST_BEND = 1.5
-"""How far a ring may curve across the uncertainty of its ends, in range sigmas. A beacon may settle at one."""
+_MOST_BEND = 2.5
+"""How far a ring may curve across the uncertainty of its ends, in range sigmas. A beacon may settle at two."""
 _SECOND_CUT_SIGMAS = 4.0
 """A ring can cut a thin uncertainty in two places. The second must lie at least this far out."""
 _RIVAL_BELIEF = 0.01

@@ -16,12 +16,12 @@ _LEAST_RANGES = 6
 """With fewer, all of them together could be outliers. Each of the beacon's own scalars takes one more."""
 _PLENTY_OF_RANGES = 30
 """With this many, waiting will hardly narrow the beacon further."""
-_FLAT_ARC = 0.1
-"""How far, in range sigmas, a ring may bend across a mode for its ranges to count as linear. With plenty, one sigma."""
 _LEAST_BREADTH = 0.5
 """The path must be this share of a wide mode's width broad. From a narrower one, the mode may hide two sides."""
 _LEVEL_RANGES, _TIE_NATS = 48, 3.0
 """If so many ranges cannot tell above from below by this much, the drive is level, and the beacon taken to be above."""
+_FLAT_ARCS = (_LEVEL_RANGES, 2.0), (_PLENTY_OF_RANGES, 1.0), (0, 0.1)
+"""With so many ranges, their rings may bend by so many sigmas across a mode. Waiting gains ever less."""
 
 
 class Verdict(NamedTuple):
@@ -43,11 +43,8 @@ def judge(components: Components, sightings: Sightings) -> Verdict:
         is_tied = (peaks == np.arange(len(peaks))) & (components.log_mass > components.log_mass[0] - _TIE_NATS)
         best = int(np.where(is_tied, means[:, 2], -np.inf).argmax())
     widest = np.linalg.eigvalsh(_merged(means, covariances, components.weights * in_plane)[:2, :2])[-1]
-    upward = 0.0
-    if sightings.mounting.height and not sightings.is_squared:
-        upward = _merged(means, covariances, components.weights * (peaks == best))[2, 2]
-    bend = (widest + upward) / (2 * (np.abs(components.residual[0] - sightings.reading).min() + sigma))
-    is_flat = bend < (1.0 if count >= _PLENTY_OF_RANGES else _FLAT_ARC) * sigma
+    bend = _bend(means[best], _merged(means, covariances, components.weights * (peaks == best)), sightings)
+    is_flat = bend < next(sigmas for least, sigmas in _FLAT_ARCS if count >= least) * sigma
 
     is_sharp = not components.is_windowed[in_plane].any()
     breadth = np.linalg.eigvalsh(np.cov([sightings.sensor.real, sightings.sensor.imag], ddof=0))[0]
@@ -57,6 +54,18 @@ def judge(components: Components, sightings: Sightings) -> Verdict:
     is_done = is_flat or (count >= _PLENTY_OF_RANGES and not sightings.mounting.height)
     has_enough = count >= _LEAST_RANGES + len(sightings.mounting.variables)
     return Verdict(True, best if is_alone and is_done and has_enough else None)
+
+
+def _bend(mean: Array, covariance: Array, sightings: Sightings) -> float:
+    """The most metres by which a range's ring curves across a mode's width."""
+    apart = complex(*mean[:2]) - sightings.sensor
+    lines = [apart.real, apart.imag]
+    if sightings.mounting.height and not sightings.is_squared:
+        lines.append(sightings.base + mean[2])
+    spread, sights = covariance[: len(lines), : len(lines)], np.array(lines)
+    spans = np.sqrt(np.square(sights).sum(0) + sightings.noise.variance[0])
+    across = spread.trace() - (sights * (spread @ sights)).sum(0) / spans**2
+    return float((across / (2 * np.maximum(spans, sightings.reading))).max())
 
 
 def _cartesian(components: Components) -> tuple[Array, Array]:
