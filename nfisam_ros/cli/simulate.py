@@ -4,10 +4,13 @@ The defaults are those of the NF-iSAM publication. Graphs and CSV logs carry the
 """
 
 import argparse
+from collections.abc import Mapping
 from dataclasses import fields, replace
 from pathlib import Path
+from typing import Any
 
 from nfisam_ros.errors import InputError
+from nfisam_ros.evaluation.flaws import FLAWS
 from nfisam_ros.evaluation.simulator import SITES, WORLDS, World
 
 
@@ -22,6 +25,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         text = f"{about.text} ({entry.default})"
         if isinstance(entry.default, bool):
             group.add_argument(option, action=argparse.BooleanOptionalAction, help=text)
+        elif entry.name == "flaws":
+            kinds = "; ".join(f"{name}: {meaning}" for name, meaning in FLAWS.items()).replace("%", "%%")
+            group.add_argument(option, nargs="+", choices=FLAWS, metavar="FLAW", help=f"{about.text} {kinds}")
         else:
             metavar = None if about.choices else "N"
             group.add_argument(
@@ -37,7 +43,7 @@ def run(args: argparse.Namespace) -> None:
 
     given = {entry.name: value for entry in fields(World) if (value := getattr(args, entry.name)) is not None}
     is_graph = args.out.suffix.lower() == ".fg"
-    world = replace(_named_world(args.world, args.size, is_graph), **given)
+    world = replace(_named_world(args.world, args.size, is_graph), **given | {"flaws": tuple(args.flaws or ())})
     if (args.format and is_graph != (args.format == "fg")) or args.out.suffix.lower() in (".pyfg", ".csv", ".bag"):
         raise InputError(f"--out {args.out}: a graph needs a name that ends in .fg, and a log or a bag needs a folder")
     if is_graph:
@@ -52,7 +58,20 @@ def run(args: argparse.Namespace) -> None:
         raise InputError("the robot took no range: raise --reach or --range-rate")
     (write_bag if args.format == "bag" else write_log)(log, args.out)
     print(f"Wrote {len(log.odometry)} odometry readings and {len(log.ranges)} ranges to {args.out}")
-    print("Its noise:", *(f"--set {name}={value:.3g}" for name, value in world.parameters().items()))
+    print("Its noise:", _as_options(world.parameters()))
+    if world.flaws or world.climb:
+        print("Its flaws:", _as_options(world.flaw_parameters(), digits=4))
+    if any(world.tag):
+        print("Its tag, which is not learned:", _as_options(world.tag_parameters(), digits=6))
+
+
+def _as_options(parameters: Mapping[str, Any], digits: int = 3) -> str:
+    def text(value: Any) -> str:
+        if isinstance(value, list):
+            return f"'[{','.join(map(text, value))}]'"
+        return value if isinstance(value, str) else f"{value:.{digits}g}"
+
+    return " ".join(f"--set {name}={text(value)}" for name, value in parameters.items())
 
 
 def _named_world(name: str, size: float | None, is_graph: bool) -> World:

@@ -6,13 +6,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from itertools import cycle, islice, pairwise, repeat
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
 from nfisam_ros.errors import InputError
-from nfisam_ros.evaluation import paths
+from nfisam_ros.evaluation import flight, paths
+from nfisam_ros.evaluation.flaws import FLAWS, SHADOWED_SHARE, SensorErrors
 from nfisam_ros.frontend.measurements import OdometryReading, RangeReading
 from nfisam_ros.graph import se2
 from nfisam_ros.graph.factors import Factor, Prior, RelativePose
@@ -33,10 +34,20 @@ _TURN_RATE = 1.0
 _START_COVARIANCE = np.diag([1e-4, 1e-6, 1e-8])
 _MAX_POSES = 1_000_000
 _MAX_READINGS = 5_000_000
+_MOST_OUTLIERS = 0.9
+"""As for `range.outlier_probability`."""
 _PLANT_BEACONS, _TUNNEL_BEACONS = 48, 20
 """At size 1."""
 _WHEEL_NOISE = 0.02, 0.005
 """Good wheel odometry, in metres and in radians per square root of a metre."""
+
+
+class _Answer(NamedTuple):
+    beacon: int
+    distance: float
+    """The true one."""
+    candidates: list[int]
+    """The beacons that the robot takes it to be from."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +57,10 @@ class Tick:
     odometry: OdometryReading
     ranges: list[RangeReading]
     truth: Array
+    height: float
+    """The true z."""
+    detours: list[float]
+    """The metres that an outlier or a shadow has added to each range."""
 
 
 @dataclass(frozen=True)
@@ -59,13 +74,13 @@ class World:
     lane_steps: int = setting(1, "Steps between the lawnmower's lanes.", minimum=1, maximum=1000)
     poses: int = setting(0, "Vertices to visit. 0 is one pass of the route.", minimum=0, maximum=_MAX_POSES)
     beacons: int = setting(3, "Number of beacons.", minimum=1, maximum=MAX_BEACONS)
-    layout: str = setting("scattered", "Where the beacons are.", choices=("scattered", "aisles", "walls"))
+    layout: str = setting("scattered", "Where the beacons are.", choices=("scattered", "aisles", "walls", "around"))
     margin: float = setting(60.0, "Metres beyond the grid that beacons may lie.", minimum=0, maximum=1e6)
     clearance: float = setting(0.0, "Least metres from a beacon to the first straight.", minimum=0, maximum=1e6)
     reach: float = setting(math.inf, "Metres within which a beacon answers.", minimum=0)
     range_sigma: float = setting(2.0, "Noise of a range, in metres.", minimum=1e-6, maximum=1e4)
     ambiguous: float = setting(0.4, "Share of ranges that lack their id.", minimum=0, maximum=1)
-    outliers: float = setting(0.0, "Share of ranges that are outliers.", minimum=0, maximum=0.9)
+    outliers: float = setting(0.0, "Share of ranges that are outliers.", minimum=0, maximum=_MOST_OUTLIERS)
     outlier_sigma: float = setting(20.0, "Noise of an outlier, in metres.", minimum=1e-6, maximum=1e6)
     forward_sigma: float = setting(0.2, "Odometry noise along a step, in metres.", minimum=1e-6, maximum=1e3)
     sideways_sigma: float = setting(0.04, "Odometry noise across a step, in metres.", minimum=1e-6, maximum=1e3)
@@ -78,12 +93,18 @@ class World:
     stop_every: int = setting(0, "Steps between standstills in a log. 0 is none.", minimum=0)
     stop_seconds: float = setting(60.0, "Length of a standstill.", minimum=0, maximum=1e6)
     seed: int = setting(0, "Seed of the beacons, the route and the noise.", minimum=0)
+    flaws: tuple[str, ...] = setting((), "What is wrong with a log's sensors.", choices=tuple(FLAWS))
+    climb: float = setting(0.0, "Metres that a log's robot flies up to, leaning as it goes.", minimum=0, maximum=1e3)
+    tag_x: float = setting(0.0, "Metres from a log's robot to its tag, forwards.", minimum=-1e3, maximum=1e3)
+    tag_y: float = setting(0.0, "The same to the left.", minimum=-1e3, maximum=1e3)
+    tag_z: float = setting(0.0, "The same upwards.", minimum=-1e3, maximum=1e3)
 
     def __post_init__(self) -> None:
         for entry in fields(self):
             value, limits = getattr(self, entry.name), entry.metadata["description"]
-            if limits.choices and value not in limits.choices:
-                raise InputError(f"{entry.name} must be one of {', '.join(limits.choices)}, not {value!r}")
+            for each in value if isinstance(value, tuple) else [value]:
+                if limits.choices and each not in limits.choices:
+                    raise InputError(f"{entry.name} must be one of {', '.join(limits.choices)}, not {each!r}")
             if limits.minimum is not None and not limits.minimum <= value <= (limits.maximum or math.inf):
                 raise InputError(f"{entry.name} must lie in {limits.minimum} to {limits.maximum or math.inf}: {value}")
         if self.path == "plaza" and min(self.columns, self.rows) < 4:
@@ -98,8 +119,28 @@ class World:
     @cached_property
     def beacon_positions(self) -> dict[str, Array]:
         """By id."""
-        lay_out = {"scattered": self._scattered, "aisles": self._along_aisles, "walls": self._on_walls}[self.layout]
+        lay_out = {
+            "scattered": self._scattered,
+            "aisles": self._along_aisles,
+            "walls": self._on_walls,
+            "around": self._around,
+        }[self.layout]
         return {str(index): place for index, place in enumerate(lay_out(self._rng("beacons")))}
+
+    @cached_property
+    def beacon_heights(self) -> Array:
+        """The z of each. Those of a flight differ even without the flaw."""
+        if self.climb and "heights" not in self.flaws:
+            return flight.beacon_heights(self.beacons, self.climb, self._rng("heights"))
+        return self.tag_z + self.errors.heights
+
+    @cached_property
+    def errors(self) -> SensorErrors:
+        return SensorErrors.drawn(self.flaws, self.beacons, self._rng("flaws"))
+
+    @property
+    def tag(self) -> tuple[float, float, float]:
+        return self.tag_x, self.tag_y, self.tag_z
 
     @property
     def pose_count(self) -> int:
@@ -113,14 +154,36 @@ class World:
 
     def parameters(self) -> dict[str, float]:
         """The settings that describe the noise of this world's logs."""
+        forward, sideways, yaw = self._odometry_noise.tolist()
         return {
-            "range.sigma": self.range_sigma,
-            "odometry.translation_noise": max(self.forward_sigma, self.sideways_sigma) / math.sqrt(self.step),
-            "odometry.rotation_noise": self.yaw_sigma / math.sqrt(self.step),
+            "range.sigma": self.range_sigma * self.errors.range_gain,
+            "odometry.translation_noise": max(forward, sideways),
+            "odometry.rotation_noise": yaw,
+        } | ({"odometry.height_noise": forward} if self.climb else {})
+
+    def tag_parameters(self) -> dict[str, float]:
+        """The settings that say where the tag is, which is not learned."""
+        return {f"sensor.{axis}": metres for axis, metres in zip("xyz", self.tag, strict=True) if metres}
+
+    def flaw_parameters(self) -> dict[str, Any]:
+        """The true values of all else that can be learned."""
+        errors = self.errors
+        return {
+            "range.offset": 0.0,
+            "range.correlation": 0.0,
+            "range.outlier_probability": min(self.outliers + SHADOWED_SHARE * ("walls" in self.flaws), _MOST_OUTLIERS),
+            "odometry.scale": errors.scale,
+            "odometry.turn_per_metre": errors.turn_per_metre,
+            "odometry.turn_per_second": errors.turn_per_second,
+            "beacons.ids": list(self.beacon_positions),
+            "beacons.z": self.beacon_heights.tolist(),
+            "beacons.offsets": errors.offsets.tolist(),
         }
 
     def graph(self) -> Graph:
         """A pose at each vertex. Every measurement is drawn from the model of the factor that holds it."""
+        if self.flaws or self.climb or any(self.tag):
+            raise InputError("a graph is planar and exact to its model: flaws, a climb and a tag's offset need a log")
         rng, sigmas = self._rng("noise"), np.array([self.forward_sigma, self.sideways_sigma, self.yaw_sigma])
         polled: Polled = {}
         pose, place = Pose("X0"), np.zeros(3)
@@ -137,7 +200,7 @@ class World:
             factors.append(RelativePose(previous, pose, measured, np.diag(sigmas**2)))
             factors += self._range_factors(pose, place, polled, rng)
         stamps = {Pose(name): index * self.step / self.speed for index, name in enumerate(truth)}
-        truth |= {Beacon(f"L{index}"): self._places[index] for index in sorted(polled)}
+        truth |= {Beacon(f"L{index}"): self._places[index, :2] for index in sorted(polled)}
         return Graph(factors, truth, stamps)
 
     def log(self) -> Log:
@@ -147,37 +210,58 @@ class World:
         if seconds * (self.odometry_rate + self.range_rate) > _MAX_READINGS:
             raise InputError(f"this log could hold more than {_MAX_READINGS:,} readings: lower poses or the rates")
         ticks = list(self.drive(self.pose_count - 1))
+        places = self._places if self.climb or "heights" in self.flaws else self._places[:, :2]
         return Log(
             [tick.odometry for tick in ticks],
             [reading for tick in ticks for reading in tick.ranges],
-            np.array([[tick.odometry.stamp, *tick.truth[:2]] for tick in ticks]),
-            dict(self.beacon_positions),
+            np.array(
+                [[tick.odometry.stamp, *tick.truth[:2], *([tick.height] if self.climb else [])] for tick in ticks]
+            ),
+            dict(zip(self.beacon_positions, places, strict=True)),
         )
 
     def drive(self, steps: int | None = None) -> Iterator[Tick]:
         """Dense readings, without end unless `steps` is given. Outliers read long, as blocked signals do."""
         rng, ranges_taken = self._rng("noise"), 0
         polled: Polled = {}
-        planned, noisy, before = np.zeros(3), np.zeros(3), np.zeros(3)
-        sigmas = np.array([self.forward_sigma, self.sideways_sigma, self.yaw_sigma]) / math.sqrt(self.step)
-        yield Tick(OdometryReading(START_TIME, np.zeros(3)), [], np.zeros(3))
-        for tick, (distance, turn) in enumerate(self._increments(steps), 1):
-            noise = sigmas * np.sqrt([distance, distance, distance + abs(turn)]) * rng.standard_normal(3)
-            planned = _moved(planned, distance, 0.0, turn)
-            noisy = _moved(noisy, distance + noise[0], noise[1], turn + noise[2])
-            truth, odometry = (noisy, planned) if self.open_loop else (planned, noisy)
-            now = tick / self.odometry_rate
-            readings: list[RangeReading] = []
+        before = np.array(self.tag)
+        for tick, (odometry, truth, height) in enumerate(self._motion(steps, rng)):
+            now, tag = tick / self.odometry_rate, flight.tag_place(truth, height, odometry.tilt, self.tag)
+            heard: list[tuple[RangeReading, float]] = []
             while (due := (ranges_taken + 0.5) / self.range_rate) <= now:
                 ranges_taken += 1
-                place = truth + (before - truth) * (now - due) * self.odometry_rate
-                readings += self._range_readings(START_TIME + due, place, polled, rng)
-            before = truth
-            yield Tick(OdometryReading(START_TIME + now, odometry), readings, truth)
+                place = tag + (before - tag) * (now - due) * self.odometry_rate
+                heard += self._range_readings(START_TIME + due, place, polled, rng)
+            before = tag
+            yield Tick(odometry, [reading for reading, _ in heard], truth, height, [detour for _, detour in heard])
+
+    def _motion(self, steps: int | None, rng: Generator) -> Iterator[tuple[OdometryReading, Array, float]]:
+        """Each odometry reading, with the true pose and height. Gravity makes the tilt exact."""
+        truth, odometry, sigmas, climb_rng = np.zeros(3), np.zeros(3), self._odometry_noise, self._rng("climb")
+        metres, height, height_error, tilt = 0.0, 0.0, 0.0, (0.0, 0.0)
+        yield OdometryReading(START_TIME, odometry), truth, height
+        for tick, (distance, turn) in enumerate(self._increments(steps), 1):
+            noise = sigmas * np.sqrt([distance, distance, distance + abs(turn)]) * rng.standard_normal(3)
+            planned, noisy = (distance, 0.0, turn), (distance + noise[0], noise[1], turn + noise[2])
+            made, read = (noisy, planned) if self.open_loop else (planned, noisy)
+            truth = _moved(truth, *made)
+            odometry = _moved(odometry, *self.errors.misread(*read, 1 / self.odometry_rate))
+            now, metres = tick / self.odometry_rate, metres + distance
+            if self.climb:
+                below, height, tilt = height, flight.height_after(metres, self.climb), flight.tilt_after(now)
+                height_error += climb_rng.normal(0, sigmas[0] * math.sqrt(distance + abs(height - below)))
+            yield OdometryReading(START_TIME + now, odometry, height=height + height_error, tilt=tilt), truth, height
+
+    @property
+    def _odometry_noise(self) -> Array:
+        """Forwards, sideways and in yaw, per square root of a metre."""
+        sigmas = np.array([self.forward_sigma, self.sideways_sigma, self.yaw_sigma])
+        return sigmas * self.errors.odometry_gain / math.sqrt(self.step)
 
     @cached_property
     def _places(self) -> Array:
-        return np.array(list(self.beacon_positions.values()))
+        """The x, y and z of each beacon."""
+        return np.column_stack([list(self.beacon_positions.values()), self.beacon_heights])
 
     def _scattered(self, rng: Generator) -> Array:
         """Each beacon lies in a cell of its own, so that they spread over the area."""
@@ -204,6 +288,13 @@ class World:
         x = (np.arange(self.beacons) + 0.5) * (self.columns - 1) * self.step / self.beacons
         sides = np.where(rng.random(self.beacons) < 0.5, -1, 1)
         return np.column_stack([x, sides * rng.uniform(self.clearance, self.margin, self.beacons)])
+
+    def _around(self, rng: Generator) -> Array:
+        """They go round the grid from a corner, as many to each side, from `clearance` to `margin` outside it."""
+        sides = 4 * np.arange(self.beacons) / self.beacons
+        shares = np.column_stack([np.interp(sides, range(5), along) for along in ([0, 1, 1, 0, 0], [0, 0, 1, 1, 0])])
+        outside = rng.uniform(self.clearance, self.margin, shares.shape)
+        return np.asarray(shares * (self.step * np.array([self.columns - 1, self.rows - 1]) + 2 * outside) - outside)
 
     def _rng(self, purpose: str) -> Generator:
         """Separate streams, so that a sweep over the noise keeps the beacons and the route."""
@@ -234,35 +325,46 @@ class World:
             if self.stop_every and step % self.stop_every == 0:
                 yield from repeat((0.0, 0.0), round(self.stop_seconds * self.odometry_rate))
 
-    def _answers(self, place: Array, count: int, polled: Polled, rng: Generator) -> Iterator[tuple[float, list[int]]]:
-        """The true distances of beacons within reach, each with the beacons that it may be from.
+    def _answers(self, place: Array, count: int, polled: Polled, rng: Generator) -> Iterator[_Answer]:
+        """Those of the beacons within reach of an x, y and z.
 
         Beacons are polled in turn. An ambiguous range is from any known one alike, as its factor assumes.
         """
-        distances = np.hypot(*(self._places - place[:2]).T)
+        x, y, z = (self._places - place).T
+        distances = np.hypot(np.hypot(x, y), z)
         near = np.flatnonzero(distances <= self.reach).tolist()
         for _ in range(min(count, len(near))):
             known = [beacon for beacon in near if beacon in polled]
             if len(known) > 1 and rng.random() < self.ambiguous:
-                yield float(distances[rng.choice(known)]), known
+                beacon = int(rng.choice(known))
+                yield _Answer(beacon, float(distances[beacon]), known)
             else:
                 beacon = min(near, key=lambda beacon: polled.get(beacon, 0))
                 polled[beacon] = max(polled.values(), default=0) + 1
-                yield float(distances[beacon]), [beacon]
+                yield _Answer(beacon, float(distances[beacon]), [beacon])
 
     def _range_factors(self, pose: Pose, place: Array, polled: Polled, rng: Generator) -> Iterator[Range]:
-        for distance, candidates in self._answers(place, self.ranges_per_pose, polled, rng):
+        for _, distance, candidates in self._answers(np.append(place[:2], 0.0), self.ranges_per_pose, polled, rng):
             # A .fg file has no record for a range that is both ambiguous and possibly an outlier.
             share = self.outliers if len(candidates) == 1 else 0.0
             reading = rng.normal(distance, self.outlier_sigma if rng.random() < share else self.range_sigma)
             nulls = [NullHypothesis(share, self.outlier_sigma)] if share else []
             yield Range(pose, [Beacon(f"L{index}") for index in candidates], reading, self.range_sigma, outliers=nulls)
 
-    def _range_readings(self, stamp: float, place: Array, polled: Polled, rng: Generator) -> Iterator[RangeReading]:
-        for distance, candidates in self._answers(place, 1, polled, rng):
+    def _range_readings(
+        self, stamp: float, place: Array, polled: Polled, rng: Generator
+    ) -> Iterator[tuple[RangeReading, float]]:
+        """Each comes with its detour."""
+        errors = self.errors
+        for beacon, distance, candidates in self._answers(place, 1, polled, rng):
             detour = abs(rng.normal(0, self.outlier_sigma)) if rng.random() < self.outliers else 0.0
-            reading, ids = rng.normal(distance + detour, self.range_sigma), tuple(map(str, candidates))
-            yield RangeReading(stamp, ids[0], reading) if len(ids) == 1 else RangeReading(stamp, "", reading, 0.0, ids)
+            detour += errors.detour(beacon, place)
+            read = rng.normal(distance + detour - errors.offsets[beacon], self.range_sigma * errors.range_gain)
+            ids = tuple(map(str, candidates))
+            yield (
+                RangeReading(stamp, ids[0], read) if len(ids) == 1 else RangeReading(stamp, "", read, 0.0, ids),
+                detour,
+            )
 
 
 def _moved(pose: Array, forward: float, sideways: float, turn: float) -> Array:
@@ -303,6 +405,21 @@ def tunnel(size: float = 1.0, for_log: bool = False) -> World:
     return replace(_on_wheels(world), poses=2 * columns - 1) if for_log else replace(world, open_loop=True)
 
 
+def _hall(**values: Any) -> World:
+    """Two rounds of three lanes in 20 m by 12 m, with UWB. One stop tells a drift in time from a pull."""
+    route = {"path": "circuit", "columns": 17, "rows": 9, "lane_steps": 4, "poses": 161, "speed": 0.6}
+    stop = {"stop_every": 100, "stop_seconds": 20.0}
+    beacons = {"layout": "around", "beacons": 6, "clearance": 1.5, "margin": 2.5}
+    return _on_wheels(_indoors(**(route | stop | beacons | {"range_sigma": 0.08, "range_rate": 10.0} | values)))
+
+
+def _harbour() -> World:
+    """A boat surveys 300 m by 200 m among four acoustic transponders, with one ping in four seconds."""
+    route = {"step": 20.0, "columns": 16, "rows": 11, "lane_steps": 2, "speed": 1.5, "stop_every": 60}
+    beacons = {"layout": "around", "beacons": 4, "clearance": 60, "margin": 140}
+    return _on_wheels(_indoors(**route, **beacons, range_sigma=2.0, range_rate=0.25))
+
+
 def _require_size(size: float, beacons_at_size_1: int) -> None:
     largest = MAX_BEACONS // beacons_at_size_1
     if not 0 < size <= largest:
@@ -328,5 +445,8 @@ WORLDS = {
     "demo": _indoors(
         path="corridor", columns=25, rows=13, margin=8, clearance=4, range_sigma=0.25, ranges_per_pose=3, seed=3
     ),
+    "hall": _hall(),
+    "flight": _hall(beacons=8, climb=3.0, tag_x=0.2, tag_y=-0.1, tag_z=0.3),
+    "harbour": _harbour(),
     **{name: site() for name, site in SITES.items()},
 }
