@@ -12,6 +12,9 @@ compare = pytest.importorskip("compare")
 peer = pytest.importorskip("peer")
 watch = pytest.importorskip("watch")
 sweep = pytest.importorskip("sweep")
+drives = pytest.importorskip("drives")
+drive_oracle = pytest.importorskip("drive_oracle")
+untuned = pytest.importorskip("untuned")
 
 
 def test_compare_gives_a_verdict_on_each_target(tmp_path, capsys):
@@ -70,3 +73,49 @@ def test_a_sweep_resumes_with_only_the_missing_trials(tmp_path):
     assert [path.read_text() for path in kept] == before
     assert len((tmp_path / "sweep.csv").read_text().splitlines()) == 1 + 2 * 2
     assert (tmp_path / "sweep.png").exists()
+
+
+def untuned_rows(capsys, monkeypatch, *arguments):
+    monkeypatch.setitem(untuned.SITES, "hall", replace(WORLDS["hall"], poses=30))
+    untuned.main([*arguments, "--set", "solver.particles=300"])
+    return [line[2:-2].split(" | ") for line in capsys.readouterr().out.splitlines() if line.startswith("|")]
+
+
+def test_untuned_gives_a_verdict_on_each_target(capsys, monkeypatch):
+    monkeypatch.setitem(untuned.ERROR_OVER_ORACLE, "hall", 0.1)
+    *_, (case, best, error, overconfidence, missing, _, cost) = untuned_rows(
+        capsys, monkeypatch, "hall+gyro", "--seeds", "0"
+    )
+    assert case == "hall+gyro"
+    assert 0.005 < float(best) < WORLDS["hall"].range_sigma
+    assert error.endswith("≤ 0.1 MISSED") and overconfidence.endswith("≤ 4 met") and missing == "0; ≤ 0 met"
+    assert "≤ 3" in cost
+
+
+def test_untuned_scores_every_beacon_and_last_pose_in_both_frames(capsys, monkeypatch):
+    rows = untuned_rows(capsys, monkeypatch, "--calibration", "2")
+    assert [row[:2] for row in rows[2:4]] == [[str(seed), untuned.random_hall(seed)] for seed in (0, 1)]
+    counts = [[frame, *each] for frame in untuned.FRAMES for each in (["beacons", "12"], ["last pose", "2"])]
+    assert [row[:3] for row in rows[-4:]] == counts
+
+
+@pytest.mark.parametrize("case", ["barn", "hall+rust"])
+def test_untuned_names_an_unknown_site_or_flaw(capsys, case):
+    with pytest.raises(SystemExit, match="2"):
+        untuned.main([case])
+    assert case[-4:] in capsys.readouterr().err
+
+
+def test_the_oracle_finds_the_truth_from_exact_ranges_whatever_the_flaws():
+    flaws = "wheels", "gyro", "delays", "walls"
+    quiet = dict.fromkeys(["forward_sigma", "sideways_sigma", "yaw_sigma", "range_sigma"], 1e-4)
+    drive = drives.Drive(replace(WORLDS["flight"], flaws=flaws, poses=45, **quiet))
+    assert 0 < drive.path_error(drive.stamps, drive_oracle.oracle_path(drive)) < 1e-3
+
+
+def test_a_paths_error_ignores_a_turn_and_a_shift_but_not_a_mirror_or_a_wrong_height():
+    drive = drives.Drive(replace(WORLDS["flight"], poses=30))
+    moved = np.column_stack([se2.compose(np.array([3, -2, 1.0]), drive.truth[:, :3]), drive.truth[:, 3] + 5])
+    assert drive.path_error(drive.stamps, moved) < 1e-9
+    assert drive.path_error(drive.stamps, drive.truth * [1, -1, -1, 1]) > 1
+    assert drive.path_error(drive.stamps, drive.truth * [1, 1, 1, 0]) == pytest.approx(drive.truth[:, 3].std())

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from drives import Drive
 from learning_support import FLAWED, FLIGHT, HALL, SETTINGS, SHADOWED, SIGMAS, assert_noise, learned
+from scipy.ndimage import gaussian_filter1d
 
 from nfisam_ros.evaluation.flaws import SHADOWED_SHARE
 from nfisam_ros.evaluation.simulator import WORLDS
@@ -56,14 +57,16 @@ def test_the_share_of_shadows_is_learned_and_they_do_not_pass_for_noise():
 
 
 def test_independent_errors_are_averaged_and_correlated_ones_are_not():
-    """Both have a sigma of 8 cm. Nine tenths of the variance of the second lasts for three seconds, or 1.8 m."""
+    """Both have a sigma of 8 cm. Nine tenths of the variance of the second lasts for some 3.5 s, or 2 m."""
     sigma, shared = HALL.range_sigma, 0.9
     drive = Drive(replace(FLAWED, range_sigma=sigma * np.sqrt(1 - shared)))
-    lasting = np.random.default_rng(0).normal(0, sigma * np.sqrt(shared), (FLAWED.beacons, len(drive.ticks)))
+    white = np.random.default_rng(0).standard_normal((FLAWED.beacons, len(drive.ticks)))
+    lasting = gaussian_filter1d(white, FLAWED.odometry_rate)
+    lasting *= sigma * np.sqrt(shared) / lasting.std()
     for index, tick in enumerate(drive.ticks):
-        for at, reading in enumerate(tick.ranges):
-            beacon = int(reading.beacon_id)
-            tick.ranges[at] = replace(reading, distance=reading.distance + lasting[beacon, (index + 5 * beacon) // 30])
+        tick.ranges[:] = (
+            replace(each, distance=each.distance + lasting[int(each.beacon_id), index]) for each in tick.ranges
+        )
     correlated, independent = drive.solve(SETTINGS), learned(FLAWED)
 
     def used_sigma(outcome):
