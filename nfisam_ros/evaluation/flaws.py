@@ -68,9 +68,9 @@ class SensorErrors:
             odometry_gain=_SLIPPERY if "slippery" in flaws else 1.0,
         )
 
-    def misread(self, forward: float, sideways: float, turn: float, seconds: float) -> tuple[float, float, float]:
-        """What odometry makes of a short motion."""
-        forward, sideways = forward / self.scale, sideways / self.scale
+    def misread(self, motion: tuple[float, float, float], seconds: float) -> tuple[float, float, float]:
+        """What odometry makes of a short motion forwards, sideways and in yaw."""
+        forward, sideways, turn = motion[0] / self.scale, motion[1] / self.scale, motion[2]
         return forward, sideways, turn + self.turn_per_metre * forward + self.turn_per_second * seconds
 
     def detour(self, beacon: int, place: Array) -> float:

@@ -245,7 +245,7 @@ class World:
             planned, noisy = (distance, 0.0, turn), (distance + noise[0], noise[1], turn + noise[2])
             made, read = (noisy, planned) if self.open_loop else (planned, noisy)
             truth = _moved(truth, *made)
-            odometry = _moved(odometry, *self.errors.misread(*read, 1 / self.odometry_rate))
+            odometry = _moved(odometry, *self.errors.misread(read, 1 / self.odometry_rate))
             now, metres = tick / self.odometry_rate, metres + distance
             if self.climb:
                 below, height, tilt = height, flight.height_after(metres, self.climb), flight.tilt_after(now)
