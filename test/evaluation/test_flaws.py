@@ -98,3 +98,11 @@ def test_the_command_writes_a_flawed_log_and_prints_its_true_settings(tmp_path, 
 def test_a_graph_cannot_have_flaws(tmp_path, capsys, options):
     assert main(["simulate", *options, "--out", str(tmp_path / "g.fg")]) == 2
     assert "need a log" in capsys.readouterr().err
+
+
+def test_a_flights_files_keep_its_heights_and_attitudes(tmp_path):
+    assert main(["simulate", "--world", "flight", "--poses", "10", "--out", str(tmp_path)]) == 0
+    read, made = read_log(tmp_path), replace(WORLDS["flight"], poses=10).log()
+    np.testing.assert_allclose(*([(r.height, *r.tilt) for r in log.odometry] for log in (read, made)), atol=1e-6)
+    np.testing.assert_allclose(read.truth[:, 3], made.truth[:, 3], atol=1e-6)
+    np.testing.assert_allclose([place[2] for place in read.beacons.values()], WORLDS["flight"].beacon_heights)
