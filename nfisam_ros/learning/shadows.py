@@ -4,6 +4,7 @@ A wrong estimate can explain a shadow away, but its errors change slowly. A shad
 in a beacon's residuals show its shadows whatever the estimate is.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 
@@ -22,6 +23,8 @@ _LEAST_STEPS, _LEAST_OWN_STEPS = 20, 8
 """Fewer do not show how large a usual step is, of all beacons and of one."""
 _LONGEST_GAP = 3.0
 """In usual distances between a beacon's ranges. Across a longer one, the estimate's own error may have changed."""
+_STAYING = 0.7
+"""The correlation of being blocked from one range to the next, as for shadows some four ranges long."""
 _LONGEST_SHADOW = 10
 """Ranges. A step speaks for no more than these, since the step back may have been too small to see."""
 
@@ -45,12 +48,37 @@ def find_shadows(terms: Sequence[RangeTerms], point: Samples) -> dict[PlacedRang
     for own in (follows & (beacons[1:] == beacon) for beacon in range(len(by_beacon))):
         if own.sum() >= _LEAST_OWN_STEPS:
             usual[own] = np.maximum(usual[own], np.median(np.abs(steps[own])))
-    is_step = follows & (np.abs(steps) > np.maximum(_STEP_SIGMAS * _SIGMAS_A_MEDIAN * usual, _LEAST_STEP))
-    is_smooth = follows & ~is_step
-    is_shadowed = (
-        _after(is_step & (steps > 0), is_smooth) | _after((is_step & (steps < 0))[::-1], is_smooth[::-1])[::-1]
-    )
+    least = np.maximum(_STEP_SIGMAS * _SIGMAS_A_MEDIAN * usual, _LEAST_STEP)
+    is_up, is_down = (_are_rises(np.where(follows, sign * steps, 0.0), least) for sign in (1, -1))
+    is_smooth = follows & ~is_up & ~is_down
+    is_shadowed = _after(is_up, is_smooth) | _after(is_down[::-1], is_smooth[::-1])[::-1]
     return {ordered[at].placed: residuals[at] / ordered[at].factor.sigma for at in np.flatnonzero(is_shadowed)}
+
+
+def _are_rises(steps: Array, least: Array) -> Array:
+    """An average that straddles an edge splits its step in two."""
+    is_rise, pairs = steps > least, steps[:-1] + steps[1:]
+    is_split = (pairs > least[1:]) & ~is_rise[:-1] & ~is_rise[1:]
+    return np.asarray(is_rise | np.append(is_split, False) | np.append(False, is_split))
+
+
+def odds_from_neighbours(log_ratios: Array, follows: Array, share: float) -> Array:
+    """The log-odds that each range is blocked, given only the others, as a Markov chain along each beacon's ranges.
+
+    `log_ratios` is how much better each fits as blocked than not, `follows` whether each but the first continues the
+    one before, and `share` is that of blocked ranges in all.
+    """
+    prior = math.log(share / (1 - share))
+
+    def carried(ratios: list[float], links: list[bool]) -> Array:
+        odds = [prior]
+        for ratio, is_linked in zip(ratios, links, strict=False):
+            belief = share + is_linked * _STAYING * (0.5 + 0.5 * math.tanh((odds[-1] + ratio) / 2) - share)
+            odds.append(math.log(belief / (1 - belief)))
+        return np.array(odds)
+
+    ratios, links = log_ratios.tolist(), follows.tolist()
+    return np.asarray(carried(ratios, links) + carried(ratios[::-1], links[::-1])[::-1] - prior)
 
 
 def _after(is_start: Array, is_smooth: Array) -> Array:

@@ -7,6 +7,7 @@ over its redundancy. The outliers' mixture is fitted alongside by expectation ma
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -27,9 +28,10 @@ from nfisam_ros.inference.gaussian.linearisation import (
 )
 from nfisam_ros.inference.kernels.rows import FIRST_ROW
 from nfisam_ros.inference.state.particles import Particles
+from nfisam_ros.learning.shadows import odds_from_neighbours
 from nfisam_ros.settings.schema import is_learned
 
-_ITERATIONS = 6
+_ITERATIONS = 8
 """Each round goes on from the last, so none has to converge."""
 _LEAST_REDUNDANCY = 2.0
 """With less, the residuals say nothing of a variance."""
@@ -188,6 +190,7 @@ class _Ranges:
         self.outliers = self.before.outliers or self.assumed if is_learned(probability) else None
         wild = (self.assumed.of(each.placed, each.factor.sigma)[1] for each in terms)
         self.wild_sigma, self.wild_bias = np.array([(null.sigma, null.bias) for null in wild]).T
+        self.placed = [each.placed for each in terms]
         self.is_shadowed = np.array([each.placed in self.before.shadowed for each in terms])
         self.errors, self.doubts = self.values, np.zeros(len(terms))
         self.shares = self._shares()
@@ -221,10 +224,17 @@ class _Ranges:
         correlation = white[1:] @ white[:-1] / (white @ white + 1e-9) - 2 / np.sqrt(len(white))
         correlation = float(np.clip(correlation, 0.0, _LONGEST_PERSISTENCE))
         persistence = (1 + correlation) / (1 - correlation)
+        in_runs = compress(self.placed, self.is_likely_blocked & (self.shares[1] > 0.5))
+        shadowed = self.before.shadowed.union(in_runs)
         factors = {**self.before.noisier, **dict(zip(self.ids.tolist(), self.factors.tolist(), strict=True))}
         noisier = {beacon_id: factor for beacon_id, factor in factors.items() if factor > 1}
         return replace(
-            self.before, shared_variance=self.shared, noisier=noisier, persistence=persistence, outliers=self.outliers
+            self.before,
+            shared_variance=self.shared,
+            noisier=noisier,
+            shadowed=shadowed,
+            persistence=persistence,
+            outliers=self.outliers,
         )
 
     @property
@@ -240,19 +250,20 @@ class _Ranges:
         blocked, wild_weight = (self.outliers or self.assumed).blocked, (self.outliers or self.assumed).wild_weight
         sigma = np.sqrt(self._variance)
         bias, spread = (blocked.bias, blocked.sigma) if self.outliers else (2 * sigma, 3 * sigma)
-        blocked_weight = np.where(self.is_shadowed, SHADOWED_WEIGHT * (1 - wild_weight), blocked.weight)
-        parts: list[tuple[Any, Any, Any]] = [
-            (1 - blocked_weight - wild_weight, 0.0, sigma),
-            (blocked_weight, bias, spread),
-            (wild_weight, self.wild_bias, self.wild_sigma),
-        ]
-        terms = np.array(
-            [
-                np.log(weight + 1e-300)
-                - 0.5 * (np.log(own**2 + self.doubts) + (self.errors - mean) ** 2 / (own**2 + self.doubts))
-                for weight, mean, own in parts
-            ]
+        parts: list[tuple[Any, Any]] = [(0.0, sigma), (bias, spread), (self.wild_bias, self.wild_sigma)]
+        usual, long, wild = (
+            -0.5 * (np.log(own**2 + self.doubts) + (self.errors - mean) ** 2 / (own**2 + self.doubts))
+            for mean, own in parts
         )
+        usual, wild = usual + np.log(1 - wild_weight), wild + np.log(wild_weight + 1e-300)
+        odds = np.full(len(long), -np.inf)
+        if blocked.weight:
+            stepped = self.is_shadowed * np.log(SHADOWED_WEIGHT / (1 - SHADOWED_WEIGHT) / blocked.weight)
+            ratios = (long - np.logaddexp(usual, wild) + stepped)[self.order]
+            odds[self.order] = odds_from_neighbours(ratios, np.diff(self.beacon[self.order]) == 0, blocked.weight)
+            odds += stepped
+        self.is_likely_blocked = odds > 0
+        terms = np.array([usual, long + odds, wild])
         return np.asarray(np.exp(terms - np.logaddexp.reduce(terms)))
 
     def _fitted_outliers(self, blocked: NullHypothesis) -> Outliers:
