@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
+from scipy.special import ndtr
 
 from nfisam_ros.frontend.chain import Extension, MotionTerms, RangeTerms
 from nfisam_ros.frontend.noise import SHADOWED_WEIGHT, Noise, Outliers
@@ -50,8 +51,13 @@ _PRIOR_RANGES, _PRIOR_OUTLIERS = 30.0, 4.0
 _MOST_BLOCKED = 0.45
 _LEAST_SHARES = 0.02, 0.005
 """Of blocked and of wild ranges. A clean start does not promise that the next aisle is clean too."""
-_LONGEST_PERSISTENCE = 0.6
-"""The correlation of successive errors is taken to be no more than this, at which they count a quarter."""
+_PATCH_SHARE = 0.3
+"""Of the typical range. A beacon's errors may be alike over a patch of floor this wide, on every visit."""
+_PERSISTENCE_ERRORS, _MOST_PERSISTENCE = 1.0, 4.0
+"""A patch's summed errors must be so many standard errors too large to count. A range keeps at least a quarter."""
+_HIDDEN_SIGMAS, _HIDDEN_WEIGHT = 3.0, 40.0
+"""A shadow within so many sigmas passes for noise. Its ranges all read long, on every visit, so each weighs on the map as
+much as some forty independent ones of a sigma: a square of two sigmas, times ten ranges."""
 _SEEN_SHARES = {"slip": 2 / 3, "swerve": 1.0, "climb": 2 / 3}
 """Of each variance, what the ranges show. Those of one keyframe give the mean position over a stretch of path, and the
 steps between such means of a random walk have two thirds of its variance. Swerve shows only over many stretches."""
@@ -181,6 +187,9 @@ class _Ranges:
         self.fixed = self.fixed + [each.odometry_variance for each in terms]
 
         newest = terms[-1].placed
+        places = particles.positions(each.factor.observer for each in terms)[:, 0]
+        cells = np.floor(np.array([places.real, places.imag]) / (_PATCH_SHARE * max(newest.typical_distance, 1.0)))
+        self.patch = np.unique(np.vstack([self.beacon, cells]), axis=1, return_inverse=True)[1].ravel()
         stated = [each.placed.sigma**2 for each in terms]
         self.first = max(stated) if all(stated) else self.before.first_variance(self.settings, newest.typical_distance)
         self.most = self.first if all(stated) else np.inf
@@ -220,10 +229,12 @@ class _Ranges:
             self.outliers = self._fitted_outliers(self.outliers.blocked)
 
     def noise(self) -> Noise:
-        white = (self.shares[0] * self.errors / np.sqrt(self._variance + self.doubts))[self.order]
-        correlation = white[1:] @ white[:-1] / (white @ white + 1e-9) - 2 / np.sqrt(len(white))
-        correlation = float(np.clip(correlation, 0.0, _LONGEST_PERSISTENCE))
-        persistence = (1 + correlation) / (1 - correlation)
+        white = self.shares[0] * self.errors / np.sqrt(self._variance + self.doubts)
+        sums = np.bincount(self.patch, white)
+        design_effect = sums @ sums / (white @ white + 1e-9) - _PERSISTENCE_ERRORS * np.sqrt(2 / len(sums))
+        persistence = float(
+            np.clip(max(design_effect, 1 + _HIDDEN_WEIGHT * self._hidden_share), 1.0, _MOST_PERSISTENCE)
+        )
         in_runs = compress(self.placed, self.is_likely_blocked & (self.shares[1] > 0.5))
         shadowed = self.before.shadowed.union(in_runs)
         factors = {**self.before.noisier, **dict(zip(self.ids.tolist(), self.factors.tolist(), strict=True))}
@@ -236,6 +247,14 @@ class _Ranges:
             persistence=persistence,
             outliers=self.outliers,
         )
+
+    @property
+    def _hidden_share(self) -> float:
+        """Of the ranges, those that are blocked by too little to be told from good ones."""
+        if not self.outliers:
+            return 0.0
+        blocked, reach = self.outliers.blocked, _HIDDEN_SIGMAS * np.sqrt(np.median(self._variance))
+        return float(self.shares[1].mean() * ndtr((reach - blocked.bias) / blocked.sigma))
 
     @property
     def _variance(self) -> Array:
