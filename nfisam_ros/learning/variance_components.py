@@ -56,8 +56,8 @@ _PATCH_SHARE = 0.3
 _PERSISTENCE_ERRORS, _MOST_PERSISTENCE = 1.0, 4.0
 """A patch's summed errors must be so many standard errors too large to count. A range keeps at least a quarter."""
 _HIDDEN_SIGMAS, _HIDDEN_WEIGHT = 3.0, 40.0
-"""A shadow within so many sigmas passes for noise. Its ranges all read long, on every visit, so each weighs on the map as
-much as some forty independent ones of a sigma: a square of two sigmas, times ten ranges."""
+"""A shadow within so many sigmas passes for noise, though it reads long on every visit. The variance grows by this
+weight times the share of such ranges, which halves the overconfidence in simulated halls with noisy ranges."""
 _SEEN_SHARES = {"slip": 2 / 3, "swerve": 1.0, "climb": 2 / 3}
 """Of each variance, what the ranges show. Those of one keyframe give the mean position over a stretch of path, and the
 steps between such means of a random walk have two thirds of its variance. Swerve shows only over many stretches."""
