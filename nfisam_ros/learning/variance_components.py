@@ -54,7 +54,7 @@ _LEAST_SHARES = 0.02, 0.005
 _PATCH_SHARE = 0.3
 """Of the typical range. A beacon's errors may be alike over a patch of floor this wide, on every visit."""
 _PERSISTENCE_ERRORS, _MOST_PERSISTENCE = 1.0, 4.0
-"""A patch's summed errors must be so many standard errors too large to count. A range keeps at least a quarter."""
+"""Errors must be alike by so many standard errors for that to count. A range keeps at least a quarter."""
 _HIDDEN_SIGMAS, _HIDDEN_WEIGHT = 3.0, 40.0
 """A shadow within so many sigmas passes for noise, though it reads long on every visit. The variance grows by this
 weight times the share of such ranges, which halves the overconfidence in simulated halls with noisy ranges."""
@@ -229,12 +229,6 @@ class _Ranges:
             self.outliers = self._fitted_outliers(self.outliers.blocked)
 
     def noise(self) -> Noise:
-        white = self.shares[0] * self.errors / np.sqrt(self._variance + self.doubts)
-        sums = np.bincount(self.patch, white)
-        design_effect = sums @ sums / (white @ white + 1e-9) - _PERSISTENCE_ERRORS * np.sqrt(2 / len(sums))
-        persistence = float(
-            np.clip(max(design_effect, 1 + _HIDDEN_WEIGHT * self._hidden_share), 1.0, _MOST_PERSISTENCE)
-        )
         in_runs = compress(self.placed, self.is_likely_blocked & (self.shares[1] > 0.5))
         shadowed = self.before.shadowed.union(in_runs)
         factors = {**self.before.noisier, **dict(zip(self.ids.tolist(), self.factors.tolist(), strict=True))}
@@ -244,9 +238,19 @@ class _Ranges:
             shared_variance=self.shared,
             noisier=noisier,
             shadowed=shadowed,
-            persistence=persistence,
+            persistence=self._persistence,
             outliers=self.outliers,
         )
+
+    @property
+    def _persistence(self) -> float:
+        """The largest design effect: of errors that follow each other, that share a patch, or that hide shadows."""
+        white = self.shares[0] * self.errors / np.sqrt(self._variance + self.doubts)
+        series, sums, squares = white[self.order], np.bincount(self.patch, white), white @ white + 1e-9
+        correlation = series[1:] @ series[:-1] / squares - _PERSISTENCE_ERRORS / np.sqrt(len(white))
+        by_patch = sums @ sums / squares - _PERSISTENCE_ERRORS * np.sqrt(2 / len(sums))
+        effects = (1 + correlation) / (1 - correlation), by_patch, 1 + _HIDDEN_WEIGHT * self._hidden_share
+        return float(min(max(effects), _MOST_PERSISTENCE))
 
     @property
     def _hidden_share(self) -> float:
