@@ -249,7 +249,12 @@ class Mapper:
     def _learn(self, batch: Backlog, drift: Mapping[Scalar, float]) -> Backlog:
         before = Solution(self._solver, self._chain, self._noise, self._record)
         learner = Learner(self.settings, self._roster.listed, drift)
-        after, batch = learner.before_batch(before, batch, self._intake.averaging.white_variance)
+        try:
+            after, batch = learner.before_batch(before, batch, self._intake.averaging.white_variance)
+        except Exception as error:  # The same record would fail again, and the map can do without one round.
+            after = learner.until_next_round(before)
+            with self._intake_lock:
+                self._intake.report.warn(f"A round of learning failed and was left out: {error!r}.")
         if after.solver is not before.solver:
             self._trajectory = Trajectory()
         self._solver, self._chain, self._record, self._noise = after.solver, after.chain, after.record, after.noise

@@ -83,8 +83,7 @@ class Learner:
 
     def before_batch(self, solution: Solution, batch: Backlog, white_variance: float) -> tuple[Solution, Backlog]:
         """Hold a round of learning if one is due. Nothing that is given is changed."""
-        record, chain, lag = solution.record, solution.chain, self.settings.solver.lag_poses
-        is_whole = not record.start.length and chain.length <= (lag or np.inf)
+        record, chain, is_whole = solution.record, solution.chain, self._is_whole(solution)
         if is_whole and chain.first_altitude is None and any(keyframe.has_climbed for keyframe in batch.keyframes):
             record = replace(record, batches=tuple(map(record.climbing, record.batches)))
             extension = self._replayed(record, solution.noise)
@@ -93,9 +92,16 @@ class Learner:
             return solution, batch
         if learns(self.settings) and not _NOISES.isdisjoint(self.settings.learned):
             solution = self._round(solution, white_variance, is_whole)
-        if is_whole and chain.length < _LAST_REVISION:
-            return replace(solution, record=replace(record, due=2 * chain.length)), batch
-        return replace(solution, record=Record.after(solution.chain, min(_LATER_STRETCH, lag or _LATER_STRETCH))), batch
+        return self.until_next_round(solution), batch
+
+    def until_next_round(self, solution: Solution) -> Solution:
+        chain, lag = solution.chain, self.settings.solver.lag_poses
+        if self._is_whole(solution) and chain.length < _LAST_REVISION:
+            return replace(solution, record=replace(solution.record, due=max(2 * chain.length, _FIRST_ROUND)))
+        return replace(solution, record=Record.after(chain, min(_LATER_STRETCH, lag or _LATER_STRETCH)))
+
+    def _is_whole(self, solution: Solution) -> bool:
+        return not solution.record.start.length and solution.chain.length <= (self.settings.solver.lag_poses or np.inf)
 
     def _round(self, solution: Solution, white_variance: float, may_revise: bool) -> Solution:
         before, posterior = solution.noise, solution.solver.posterior
