@@ -6,7 +6,8 @@ in a beacon's residuals show its shadows whatever the estimate is.
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import groupby
 
 import numpy as np
 
@@ -27,6 +28,8 @@ _STAYING = 0.7
 """The correlation of being blocked from one range to the next, as for shadows some four ranges long."""
 _LONGEST_SHADOW = 10
 """Ranges. A step speaks for no more than these, since the step back may have been too small to see."""
+_LONGEST_DIP = 4
+"""Ranges. So few that read far too short are a fault or a lost robot, and no gap between two shadows."""
 
 
 def find_shadows(terms: Sequence[RangeTerms], point: Samples) -> dict[PlacedRange, float]:
@@ -35,6 +38,7 @@ def find_shadows(terms: Sequence[RangeTerms], point: Samples) -> dict[PlacedRang
     for each in terms:
         if len(each.factor.targets) == 1 and each.factor.outliers and all(v in point for v in each.factor.variables):
             by_beacon[each.factor.targets[0]].append(each)
+    by_beacon = {beacon: list(_without_dips(own, point)) for beacon, own in by_beacon.items()}
     ordered = [each for own in by_beacon.values() for each in own]
     residuals = np.array([each.factor.excess(point)[0, 0] for each in ordered])
     steps, gaps = np.diff(residuals), np.diff([each.placed.at.metres for each in ordered])
@@ -53,6 +57,18 @@ def find_shadows(terms: Sequence[RangeTerms], point: Samples) -> dict[PlacedRang
     is_smooth = follows & ~is_up & ~is_down
     is_shadowed = _after(is_up, is_smooth) | _after(is_down[::-1], is_smooth[::-1])[::-1]
     return {ordered[at].placed: residuals[at] / ordered[at].factor.sigma for at in np.flatnonzero(is_shadowed)}
+
+
+def _without_dips(terms: Sequence[RangeTerms], point: Samples) -> Iterator[RangeTerms]:
+    """The steps into and out of a dip would put the good ranges on both sides of it in a shadow."""
+
+    def reads_short(each: RangeTerms) -> bool:
+        return bool(each.factor.excess(point)[0, 0] < -max(_STEP_SIGMAS * each.factor.sigma, _LEAST_STEP))
+
+    for is_short, group in groupby(terms, reads_short):
+        run = list(group)
+        if not is_short or len(run) > _LONGEST_DIP:
+            yield from run
 
 
 def _are_rises(steps: Array, least: Array) -> Array:
