@@ -134,6 +134,7 @@ class Learner:
 
 def _solved_again(solution: Solution, extension: Extension) -> Solution:
     solver, poses, step = Solver(solution.solver.settings), set[Variable](), list[Factor]()
+    solver.device = solution.solver.device  # After a failure that is the CPU, whatever the settings say.
     for factor in extension.factors:
         if (ends := odometry_ends(factor)) and len(poses := poses | {ends[1]}) > _POSES_A_STEP:
             solver.update(step)

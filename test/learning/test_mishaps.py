@@ -51,3 +51,17 @@ def test_a_wrong_initial_pose_is_not_learned_as_shadows_and_an_offset():
     estimate = drive(mapper, odometry(42, 12.1), ranges(42, 12)).update(flush=True)
     assert robot_error(mapper) < 0.3
     assert abs(estimate.calibration["range.offset"]) < 0.2
+
+
+def test_solving_again_does_not_return_to_a_device_that_has_failed(monkeypatch):
+    def fail(*_):
+        raise RuntimeError("the device is lost")
+
+    monkeypatch.setattr("nfisam_ros.inference.solver.resolve_device", lambda _: "auto")
+    mapper = feed_in_order(Mapper(SETTINGS), odometry(1))
+    with monkeypatch.context() as patch, pytest.raises(RuntimeError):
+        patch.setattr("nfisam_ros.inference.solver.Solver.update", fail)
+        mapper.update()
+    drive(mapper, climbing(15)[11:], ranges(15, 1))
+    assert mapper.robot().height is not None
+    assert mapper.device == "cpu"
