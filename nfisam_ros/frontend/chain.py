@@ -51,6 +51,16 @@ class UsedRange:
 
 
 @dataclass(frozen=True)
+class Likeness:
+    """What is known of how alike the beacons' offsets, or their heights, are."""
+
+    pooled: frozenset[Scalar] = frozenset()
+    """These have had their priors narrowed."""
+    log_evidence: tuple[float, ...] = ()
+    """What they said for each spread."""
+
+
+@dataclass(frozen=True)
 class Chain:
     """What the solver has been given so far."""
 
@@ -64,6 +74,7 @@ class Chain:
     """The poses from this one on have an altitude. None while the robot is planar."""
     floor: float = 0.0
     """The track's height at an altitude of zero."""
+    likeness: Mapping[str, Likeness] = field(default_factory=dict)
 
     def altitude(self, pose: Pose) -> Altitude | None:
         return altitude_of(pose) if self.first_altitude is not None and int(pose[1:]) >= self.first_altitude else None

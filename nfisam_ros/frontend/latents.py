@@ -16,7 +16,7 @@ SCALE, OFFSET = Scalar("range_scale"), Scalar("range_offset")
 DRIFT = Drift(Scalar("odometry_scale"), Scalar("odometry_turn_per_metre"), Scalar("odometry_turn_per_second"))
 
 _SCALE_SIGMA, _OFFSET_SIGMA = 0.1, 0.5
-_OWN_OFFSET_SIGMA = 0.3
+OWN_OFFSET_SIGMA = 0.3
 """Metres by which the antenna delays of uncalibrated UWB radios differ."""
 _WHEEL_SIGMA = 0.05
 """A wheel's radius, or an optical flow's gain, is known to about this share."""
@@ -112,7 +112,7 @@ def mounting_priors(mounting: Mounting, typical_distance: float, tag_height: flo
     elif mounting.height:
         yield _prior(mounting.height, tag_height + _HEAD_ROOM, sigma)
     if mounting.offset:
-        yield _prior(mounting.offset, 0.0, _OWN_OFFSET_SIGMA)
+        yield _prior(mounting.offset, 0.0, OWN_OFFSET_SIGMA)
 
 
 def _prior(latent: Scalar, mean: float, sigma: float) -> Prior:

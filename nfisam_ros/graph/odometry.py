@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from nfisam_ros.graph.factors import GaussianFactor, RelativePose, require_kind
-from nfisam_ros.graph.variables import Altitude, Array, Samples, Scalar, Variable
+from nfisam_ros.graph.variables import Array, Samples, Scalar, Variable
 
 
 @dataclass(frozen=True)
@@ -64,16 +64,16 @@ class DriftingOdometry(RelativePose):
 
 @dataclass(eq=False)
 class Climb(GaussianFactor):
-    """The second altitude is the first plus `measured` plus noise."""
+    """The second of two heights is the first plus `measured` plus noise."""
 
-    first: Altitude
-    second: Altitude
+    first: Scalar
+    second: Scalar
     measured: Array
     covariance: Array
 
     def __post_init__(self) -> None:
-        require_kind(self.first, Altitude)
-        require_kind(self.second, Altitude)
+        require_kind(self.first, Scalar)
+        require_kind(self.second, Scalar)
         self.measured, self.covariance = self._checked(self.measured, self.covariance, 1)
 
     @property

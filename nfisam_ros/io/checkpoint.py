@@ -9,7 +9,7 @@ import numpy as np
 
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.backlog import Backlog, Keyframe, PlacedRange, PoseHint
-from nfisam_ros.frontend.chain import Chain
+from nfisam_ros.frontend.chain import Chain, Likeness
 from nfisam_ros.frontend.continuity import Continuity, Rates
 from nfisam_ros.frontend.measurements import OdometryReading
 from nfisam_ros.frontend.noise import Noise, Outliers
@@ -52,7 +52,7 @@ class Progress:
 _SAVED_CLASSES: list[type] = [
     *(Progress, Odometer, Continuity, Rates, OdometryReading, Track, Waypoint),
     *(Backlog, Keyframe, PoseHint, PlacedRange, Counts, Chain),
-    *(Noise, Outliers, NullHypothesis, Record, Mounting),
+    *(Noise, Outliers, NullHypothesis, Record, Mounting, Likeness),
 ]
 
 

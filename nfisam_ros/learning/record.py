@@ -15,6 +15,7 @@ from nfisam_ros.graph.variables import Array, Pose, Scalar, Variable
 from nfisam_ros.inference.solver import Solver
 from nfisam_ros.inference.state.beacons import BeaconState
 from nfisam_ros.inference.trajectory import point_estimate
+from nfisam_ros.learning.pooling import pooling_factors
 from nfisam_ros.learning.shadows import find_shadows
 from nfisam_ros.learning.variance_components import learn_noise
 from nfisam_ros.settings import Settings
@@ -23,6 +24,8 @@ _FIRST_ROUND = 8
 """Poses. Each later round waits for twice as many, so all of them cost about twice the last."""
 _LAST_REVISION = 128
 """Poses. The first round from here on is the last to revise: a longer start would take seconds, and gain little."""
+_FIRST_POOLING = 64
+"""Poses. Pooling cannot be undone, so it waits until the noise is known."""
 _LATER_STRETCH = 128
 """Poses between the rounds after that, which only change the factors to come."""
 _WORTH_REVISING, _TOO_NARROW = 1.2, 2.0
@@ -92,6 +95,8 @@ class Learner:
             return solution, batch
         if learns(self.settings) and not _NOISES.isdisjoint(self.settings.learned):
             solution = self._round(solution, white_variance, is_whole)
+        if chain.length >= _FIRST_POOLING and solution.solver.posterior.root.is_gaussian:
+            solution = _pooled(solution)
         return self.until_next_round(solution), batch
 
     def until_next_round(self, solution: Solution) -> Solution:
@@ -130,6 +135,15 @@ class Learner:
         for batch in record.batches:
             extension.add(batch, record.detached.__contains__)
         return extension
+
+
+def _pooled(solution: Solution) -> Solution:
+    factors, chain = pooling_factors(solution.chain, solution.solver.posterior)
+    if not factors:
+        return solution
+    solver = solution.solver.copy()
+    solver.update(factors)
+    return replace(solution, solver=solver, chain=chain)
 
 
 def _solved_again(solution: Solution, extension: Extension) -> Solution:
