@@ -20,6 +20,8 @@ _SECOND_CUT_SIGMAS = 4.0
 _RIVAL_BELIEF = 0.01
 _WIDEST_CHOICE = 10.0
 """In range sigmas. A prediction this wide would have one mode for a good range and another for an outlier."""
+_ENOUGH_WITNESSES = 4
+"""So many ranges to one beacon outvote an outlier among them."""
 _HEADING_POSES = 12
 WIDEST_TURN = 0.35
 """Radians of uncertainty in the turn over those poses. Beyond it, a stretch of path is curved and no Gaussian."""
@@ -75,6 +77,7 @@ def _predict_ranges(ranges: Ranges, prior: Laplace, estimate: Array) -> Predicti
     belief = ranges.beliefs(ranges.noise.weigh(residual, along).log_likelihood)[0]
     is_likely = belief > _RIVAL_BELIEF
     rivals = np.add.reduceat(is_likely.astype(int), ranges.starts)[ranges.owner] - 1
+    witnesses = np.bincount(ranges.target, is_likely)[ranges.target]
     causes = {
         "a range is curved across the uncertainty of its ends": (
             np.minimum(across / (2 * span), np.sqrt(across)) ** 2
@@ -82,7 +85,7 @@ def _predict_ranges(ranges: Ranges, prior: Laplace, estimate: Array) -> Predicti
         ),
         "a range's candidates would move the estimate apart": (rivals > 0) & (along > variance),
         "a range that may be an outlier would move the estimate far": (
-            (ranges.noise.log_weight[0] < 0) & (along > _WIDEST_CHOICE**2 * variance)
+            (ranges.noise.log_weight[0] < 0) & (along > _WIDEST_CHOICE**2 * variance) & (witnesses < _ENOUGH_WITNESSES)
         ),
     }
     doubts = np.full(len(ranges.starts), "", object)

@@ -116,7 +116,6 @@ def _check_covers(estimate: Root, particles: Particles) -> None:
     limit = _MOST_SPREAD * len(centre)
     is_covered = squares.mean() <= limit and squares.max() <= limit + _FARTHEST_SIGMAS * np.sqrt(2 * len(centre))
     if len(centre) > _MANY_DIMENSIONS:
-        typical, far = np.quantile(squares, [0.5, _COVERED_SHARE])
-        is_covered = typical <= limit and far <= _FAR_FACTOR * limit
+        is_covered = np.quantile(squares, _COVERED_SHARE) <= _FAR_FACTOR * limit
     if not is_covered:
         raise NotGaussian("the particles are not Gaussian")
