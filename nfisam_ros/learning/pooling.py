@@ -25,6 +25,10 @@ _GRID = 12
 _LEAST_BEACONS = 4
 _CLEAR_NATS = 5.0
 """Beacons are taken to be alike once that explains them this much better than the widest spread does."""
+_NEGATIVE_SIGMAS, _LEVEL_SHARE = 2.5, 0.3
+"""What is left above zero of a height so far below it is about this share as wide."""
+_PULLED_SIGMAS = 5.0
+"""A stronger pull would be taken for a contradiction. The next round pulls further."""
 _MOST_BEACONS = 60
 """In one round. Their covariance comes from samples, and must have far fewer rows than there are of those."""
 
@@ -62,7 +66,19 @@ def pooling_factors(chain: Chain, posterior: Posterior) -> tuple[list[Factor], C
         if evidence.max() - evidence[-1] > _CLEAR_NATS:
             factors += _narrowing(kind, fresh, kind.spreads[evidence.argmax()] ** 2, samples)
             likeness[kind.name] = Likeness(before.pooled.union(fresh), tuple(evidence.tolist()))
-    return factors, replace(chain, likeness=likeness)
+    heights = [own.height for own in settled[-_MOST_BEACONS:] if isinstance(own.height, SquaredHeight)]
+    return [*factors, *filter(None, (_levelling(height, samples) for height in heights))], replace(
+        chain, likeness=likeness
+    )
+
+
+def _levelling(height: SquaredHeight, samples: Samples) -> Prior | None:
+    """Least squares lets a squared height go below zero, to fit errors that it has no model of. That one is level."""
+    mean, sigma = samples[height].mean(), samples[height].std()
+    if mean > -_NEGATIVE_SIGMAS * sigma:
+        return None
+    variance = max((_LEVEL_SHARE * sigma) ** 2, (mean / _PULLED_SIGMAS) ** 2 - sigma**2)
+    return Prior(height, np.zeros(1), np.array([[variance]]))
 
 
 def _log_evidence(kind: _Kind, variables: Sequence[Scalar], samples: Samples) -> Array:
