@@ -117,11 +117,24 @@ class Shift:
         """What came after the last checkpoint is lost. Every second time the odometry restarts at zero as well."""
         self.rig.stop(signal.SIGKILL)
         self.rig.start()
+        self._await_connection(tick)
         self._kills += 1
         if self._kills % 2 == 0:
             self._odometry_origin = tick.odometry.pose
         self._unanswered.clear()
         self._unsolved.clear()
+
+    def _await_connection(self, tick: Tick) -> None:
+        """Best-effort input is lost until both sides have matched, so send a pose that the node only counts."""
+        rig, probe = self.rig, replace(tick.odometry, pose=np.array([math.nan, 0.0, 0.0]))
+        before = rig.diagnostic("odometry_received")
+
+        def has_arrived() -> bool:
+            rig.send(probe)
+            rig.spin(0.1)
+            return rig.diagnostic("odometry_received") != before
+
+        rig.wait_for(has_arrived, "the node to hear odometry")
 
     def _take_note(self, hour: Hour) -> None:
         assert self.rig.process

@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import kstest
 from solver_support import START, circle, drive, make_solver, pose, run
 
-from nfisam_ros import Beacon, Prior, Range, RelativePose
+from nfisam_ros import Beacon, Mixture, Prior, Range, RelativePose
 from nfisam_ros.inference.smc.moves import rejuvenate
 from nfisam_ros.inference.smc.resampling import resample
 
@@ -47,8 +47,13 @@ def test_many_mild_ranges_add_up_and_are_moved_in_time():
 def test_poses_leave_the_root_although_the_weights_stay_even():
     steps, _ = drive(circle(60), {"L0": (20, 5)}, sigma=50)
     steps[0].insert(1, Prior(L0, [20, 5], 0.01 * np.eye(2)))
+    # A mixture in each step keeps the root particles.
     solver = make_solver()
-    assert max(len(solver.update(step).root.poses) for step in steps) < 20
+    posteriors = [
+        solver.update([Mixture([f], [1]) if isinstance(f, RelativePose) else f for f in step]) for step in steps
+    ]
+    assert not any(posterior.root.is_gaussian for posterior in posteriors)
+    assert max(len(posterior.root.poses) for posterior in posteriors) < 20
 
 
 @pytest.mark.parametrize("upper_weight", [0.5, 0.8])
