@@ -13,7 +13,9 @@ class SolverSettings:
         minimum=200,
         maximum=100_000,
     )
-    clique_poses: int = setting(12, "Poses in a clique that leaves the root.", minimum=1, maximum=50)
+    clique_poses: int = setting(
+        12, "Poses in a clique that leaves the root, and twice as many if that is Gaussian.", minimum=1, maximum=50
+    )
     max_root_poses: int = setting(
         200,
         "Poses that a root of particles may hold while it waits for an ambiguity to resolve.",

@@ -41,7 +41,8 @@ from nfisam_ros.settings import Settings
 
 @pytest.fixture(scope="module")
 def running(ros, tmp_path_factory):
-    with Rig(tmp_path_factory.mktemp("node"), PARAMETERS) as rig:
+    # Small cliques let poses leave a Gaussian root within so short a drive.
+    with Rig(tmp_path_factory.mktemp("node"), PARAMETERS | {"solver.clique_poses": 6}) as rig:
         rig.start(FAULTY_NODE)
         yield rig
 
