@@ -255,7 +255,8 @@ class Mapper:
             after = learner.until_next_round(before)
             with self._intake_lock:
                 self._intake.report.warn(f"A round of learning failed and was left out: {error!r}.")
-        if after.solver is not before.solver:
+        # Only a whole run can be traced again: poses beyond the lag live on in the trajectory alone.
+        if after.solver is not before.solver and learner.is_whole(before):
             self._trajectory = Trajectory()
         self._solver, self._chain, self._record, self._noise = after.solver, after.chain, after.record, after.noise
         self._tilts |= after.tilts

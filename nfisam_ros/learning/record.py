@@ -86,7 +86,7 @@ class Learner:
 
     def before_batch(self, solution: Solution, batch: Backlog, white_variance: float) -> tuple[Solution, Backlog]:
         """Hold a round of learning if one is due. Nothing that is given is changed."""
-        record, chain, is_whole = solution.record, solution.chain, self._is_whole(solution)
+        record, chain, is_whole = solution.record, solution.chain, self.is_whole(solution)
         if is_whole and chain.first_altitude is None and any(keyframe.has_climbed for keyframe in batch.keyframes):
             record = replace(record, batches=tuple(map(record.climbing, record.batches)))
             extension = self._replayed(record, solution.noise)
@@ -101,11 +101,12 @@ class Learner:
 
     def until_next_round(self, solution: Solution) -> Solution:
         chain, lag = solution.chain, self.settings.solver.lag_poses
-        if self._is_whole(solution) and chain.length < _LAST_REVISION:
+        if self.is_whole(solution) and chain.length < _LAST_REVISION:
             return replace(solution, record=replace(solution.record, due=max(2 * chain.length, _FIRST_ROUND)))
         return replace(solution, record=Record.after(chain, min(_LATER_STRETCH, lag or _LATER_STRETCH)))
 
-    def _is_whole(self, solution: Solution) -> bool:
+    def is_whole(self, solution: Solution) -> bool:
+        """Whether the record and the solver both still hold the run from its first pose."""
         return not solution.record.start.length and solution.chain.length <= (self.settings.solver.lag_poses or np.inf)
 
     def _round(self, solution: Solution, white_variance: float, may_revise: bool) -> Solution:

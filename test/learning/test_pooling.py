@@ -1,7 +1,8 @@
 from dataclasses import replace
 
 import numpy as np
-from learning_support import FLAWED, SIGMAS, learned
+from drives import Drive
+from learning_support import FLAWED, SETTINGS, SIGMAS, learned
 
 from nfisam_ros.evaluation.simulator import SITES
 
@@ -20,3 +21,9 @@ def test_alike_beacons_are_pooled_and_stay_honest():
     assert heights.shape[1] >= 8
     assert heights.std(0).max() < 0.6
     assert (np.abs(heights.mean(0)) < SIGMAS * heights.std(0)).all()
+
+
+def test_pooling_keeps_the_path_beyond_the_lag():
+    estimate = Drive(PLANT).solve(SETTINGS.with_values({"solver.lag_poses": 100})).estimate
+    assert estimate.sensors.chain.likeness
+    assert list(estimate.path[0]) == list(estimate.stamps.values())
