@@ -13,6 +13,7 @@ from scipy.spatial.transform import Rotation
 
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.attitude import yaw_and_tilt
+from nfisam_ros.frontend.measurements import planar_covariance
 from nfisam_ros.graph.factors import Factor, Prior, RelativePose
 from nfisam_ros.graph.mounting import Mounting
 from nfisam_ros.graph.odometry import Climb
@@ -21,7 +22,6 @@ from nfisam_ros.graph.variables import Altitude, Array, Beacon, Pose, Scalar, Va
 from nfisam_ros.io import pyfg
 from nfisam_ros.io.graph_records import GAUGE_SIGMA, Declaration, GraphFormat, Record
 
-_PLANAR = np.ix_([0, 1, 5], [0, 1, 5])
 _LEAST_HEIGHT_SIGMA = 1.0
 """Metres. A height that nothing gives is as unsure as the typical range is long, and at least this."""
 
@@ -169,7 +169,7 @@ class Levelled:
         # The noise of the shift and of the turn are both in the frame of the last pose.
         level = np.kron(np.eye(2), self._tilt(last).as_matrix())
         covariance = level @ covariance @ level.T
-        planar = np.append(position[:2], yaw_and_tilt(*turn.as_quat())[0]), covariance[_PLANAR]
+        planar = np.append(position[:2], yaw_and_tilt(*turn.as_quat())[0]), planar_covariance(covariance)
         vertical = position[2:], covariance[2:3, 2:3]
         if first == last:
             return [Prior(first, *planar), Prior(height_of(first), *vertical)]

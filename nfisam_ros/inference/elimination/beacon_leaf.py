@@ -11,7 +11,7 @@ from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.tree import Clique
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Variable
 from nfisam_ros.inference.gaussian.beacon_fit import Cavity, fit_components
-from nfisam_ros.inference.gaussian.components import Components
+from nfisam_ros.inference.gaussian.components import Components, mixture_moments
 from nfisam_ros.inference.gaussian.least_squares import Laplace, cholesky, inverse_of_lower
 from nfisam_ros.inference.gaussian.linearisation import points
 from nfisam_ros.inference.gaussian.noise import RangeNoise
@@ -146,9 +146,7 @@ def _cavity_in_frame(
 def _knot_moments(components: Components, weights: Array) -> tuple[Array, Array]:
     """The mean and covariance of the whitened knots, with the components so weighted."""
     knots = components.knots
-    means, covariances = components.mean[:, knots], components.covariance[:, knots, knots]
-    mean = weights @ means
-    return mean, np.tensordot(weights, covariances, 1) + (means - mean).T * weights @ (means - mean)
+    return mixture_moments(components.mean[:, knots], components.covariance[:, knots, knots], weights)
 
 
 def _shared_information(components: Components) -> tuple[Array, Array]:

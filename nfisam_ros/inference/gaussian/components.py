@@ -76,3 +76,10 @@ class Components:
     @property
     def _arrays(self) -> tuple[Array, ...]:
         return self.mean, self.precision, self.log_mass, self.log_share, self.residual
+
+
+def mixture_moments(means: Array, covariances: Array, shares: Array) -> tuple[Array, Array]:
+    """The mean and covariance of a mixture whose shares add up to one."""
+    mean = shares @ means
+    apart = means - mean
+    return mean, np.tensordot(shares, covariances, 1) + apart.T * shares @ apart

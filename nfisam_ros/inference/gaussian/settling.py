@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nfisam_ros.graph.variables import Array
-from nfisam_ros.inference.gaussian.components import Components
+from nfisam_ros.inference.gaussian.components import Components, mixture_moments
 from nfisam_ros.inference.gaussian.sightings import Sightings
 
 _STRAY_WEIGHT = 1e-3
@@ -90,6 +90,4 @@ def _peaks(means: Array, covariances: Array, shares_path: Array) -> Array:
 
 def _merged(means: Array, covariances: Array, weights: Array) -> Array:
     """The covariance of the mixture with those weights."""
-    shares = weights / weights.sum()
-    apart = means - shares @ means
-    return np.asarray(np.tensordot(shares, covariances, 1) + apart.T * shares @ apart)
+    return mixture_moments(means, covariances, weights / weights.sum())[1]
