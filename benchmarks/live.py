@@ -11,13 +11,15 @@ from typing import Any
 import demo
 import numpy as np
 import psutil
+from drive_oracle import oracle_path
+from drives import Drive
 from mishaps import with_strays
 from rig import OUTPUTS, Rig, loopback_ros
 
 from nfisam_ros.errors import InputError
 from nfisam_ros.evaluation.metrics import path_error, truth_at
 from nfisam_ros.evaluation.plaza import PLAZA_PARAMETERS, plaza_log
-from nfisam_ros.evaluation.simulator import SITES, WORLDS
+from nfisam_ros.evaluation.simulator import SITES, WORLDS, World
 from nfisam_ros.graph import se2
 from nfisam_ros.io.logs import Log, read_log
 from nfisam_ros.ros.diagnostics import LATE_SECONDS
@@ -93,6 +95,10 @@ def measure(rig: Rig, log: Log, speed: float, update_times: list[float]) -> None
             print(f"~/beacons  {len(places)} of {len(log.beacons)} {state}, heaviest modes at most {worst:.2f} m off")
 
 
+def site(name: str, size: float, seed: int) -> World:
+    return replace(SITES[name](size, for_log=True), seed=seed)
+
+
 def log_and_parameters(name: str, size: float, seed: int) -> tuple[Log, dict[str, Any]]:
     """A plant or a tunnel comes with its true noise."""
     if name in ("plaza1", "plaza2"):
@@ -102,7 +108,7 @@ def log_and_parameters(name: str, size: float, seed: int) -> tuple[Log, dict[str
     if name == "hall":
         return replace(WORLDS[name], poses=round(size * WORLDS[name].poses), seed=seed).log(), {}
     if name in SITES:
-        world = replace(SITES[name](size, for_log=True), seed=seed)
+        world = site(name, size, seed)
         return world.log(), world.parameters()
     return read_log(name), {}
 
@@ -138,6 +144,9 @@ def main() -> None:
         )
         rig.start()
         measure(rig, log, args.speed, update_times)
+    if args.log in SITES and args.seconds == np.inf:
+        drive = Drive(site(args.log, args.size, args.seed))
+        print(f"oracle     aligned RMSE {drive.path_error(drive.stamps, oracle_path(drive)):.3f} m")
 
 
 if __name__ == "__main__":
