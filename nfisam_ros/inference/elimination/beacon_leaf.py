@@ -32,6 +32,8 @@ _MOST_KNOTS = 10
 _POSES_A_KNOT = 4
 _EQUAL_NATS = 7.0
 """In the message, components this close to the heaviest count as much as it does."""
+_MOST_SHIFT_SIGMAS = 2.0
+"""A Gaussian likelihood that narrows the cavity a little seldom shifts it by more than this, in sigmas of that narrowing."""
 _OTHER_PATH_WEIGHT = 0.01
 """A lighter mode of the path only widens the message, which keeps it within the next beacon's search."""
 
@@ -161,7 +163,9 @@ def _shared_information(components: Components) -> tuple[Array, Array]:
     variances, axes = np.linalg.eigh(covariance)
     # Modes that bend the path apart would widen the cavity, which a message cannot do.
     precisions = np.maximum(1 / variances, 1.0)
-    return axes @ (precisions * (mean @ axes)), axes * (precisions - 1) @ axes.T
+    # A shift that comes with no narrowing is a slope without end, which would throw a wider cavity far off.
+    farthest = _MOST_SHIFT_SIGMAS * np.sqrt(precisions - 1)
+    return axes @ (precisions * np.clip(mean @ axes, -farthest, farthest)), axes * (precisions - 1) @ axes.T
 
 
 def _coupling(components: Components) -> float:

@@ -18,6 +18,8 @@ _PLENTY_OF_RANGES = 30
 """With this many, waiting will hardly narrow the beacon further."""
 _LEAST_BREADTH = 0.5
 """The path must be this share of a wide mode's width broad. From a narrower one, the mode may hide two sides."""
+_BREADTH_SIGMAS = 3.0
+"""Odometry's errors make a straight drive look curved, and its way back look like another lane."""
 _LEVEL_RANGES, _TIE_NATS = 48, 3.0
 """If so many ranges cannot tell above from below by this much, the drive is level, and the beacon taken to be above."""
 _FLAT_ARCS = (_LEVEL_RANGES, 2.0), (_PLENTY_OF_RANGES, 1.0), (0, 0.1)
@@ -43,17 +45,24 @@ def judge(components: Components, sightings: Sightings) -> Verdict:
         is_tied = (peaks == np.arange(len(peaks))) & (components.log_mass > components.log_mass[0] - _TIE_NATS)
         best = int(np.where(is_tied, means[:, 2], -np.inf).argmax())
     widest = np.linalg.eigvalsh(_merged(means, covariances, components.weights * in_plane)[:2, :2])[-1]
-    bend = _bend(means[best], _merged(means, covariances, components.weights * (peaks == best)), sightings)
+    # A squared height has no above and below to choose from, so settling gives up none of its peaks.
+    kept = in_plane if sightings.is_squared else peaks == best
+    bend = _bend(means[best], _merged(means, covariances, components.weights * kept), sightings)
     is_flat = bend < next(sigmas for least, sigmas in _FLAT_ARCS if count >= least) * sigma
 
     is_sharp = not components.is_windowed[in_plane].any()
-    breadth = np.linalg.eigvalsh(np.cov([sightings.sensor.real, sightings.sensor.imag], ddof=0))[0]
-    if not (is_sharp or (is_flat and breadth > _LEAST_BREADTH**2 * widest)):
+    if not (is_sharp or (is_flat and _sure_breadth(sightings) > _LEAST_BREADTH * np.sqrt(widest))):
         return Verdict(False, None)
     is_alone = in_plane.all() and (not peaks.any() or count >= _LEVEL_RANGES)
     is_done = is_flat or (count >= _PLENTY_OF_RANGES and not sightings.mounting.height)
     has_enough = count >= _LEAST_RANGES + len(sightings.mounting.variables)
     return Verdict(True, best if is_alone and is_done and has_enough else None)
+
+
+def _sure_breadth(sightings: Sightings) -> float:
+    """The metres by which the path departs from a line, less what its own errors could account for."""
+    squared = np.linalg.eigvalsh(np.cov([sightings.sensor.real, sightings.sensor.imag], ddof=0))[0]
+    return float(np.sqrt(abs(squared)) - _BREADTH_SIGMAS * np.sqrt(sightings.doubt.mean()))
 
 
 def _bend(mean: Array, covariance: Array, sightings: Sightings) -> float:
@@ -63,9 +72,9 @@ def _bend(mean: Array, covariance: Array, sightings: Sightings) -> float:
     if sightings.mounting.height and not sightings.is_squared:
         lines.append(sightings.base + mean[2])
     spread, sights = covariance[: len(lines), : len(lines)], np.array(lines)
-    spans = np.sqrt(np.square(sights).sum(0) + sightings.noise.variance[0])
+    spans = np.maximum(np.sqrt(np.square(sights).sum(0) + sightings.noise.variance[0]), sightings.reading)
     across = spread.trace() - (sights * (spread @ sights)).sum(0) / spans**2
-    return float((across / (2 * np.maximum(spans, sightings.reading))).max())
+    return float((across / (2 * spans)).max())
 
 
 def _cartesian(components: Components) -> tuple[Array, Array]:
