@@ -82,6 +82,12 @@ def test_the_samples_follow_the_product_of_the_ranges(case):
     assert not case.posterior.is_resolved(L0)
 
 
+def test_the_low_ridge_between_two_close_sides_keeps_its_mass():
+    case = Case([[1, 0, 0]] * 3, (6, 2.5), {})
+    ours, exact = case.posterior.marginal(L0, 20_000), case.exact_samples(20_000)
+    assert np.mean(np.abs(ours[:, 1]) < 0.8) == pytest.approx(np.mean(np.abs(exact[:, 1]) < 0.8), rel=0.15)
+
+
 def test_the_joint_density_is_normalised_over_the_beacon(case):
     """The path's own density is known too: each of its Gaussian factors is at its peak."""
     places = case.exact_samples(2000)

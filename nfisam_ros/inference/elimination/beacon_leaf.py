@@ -33,7 +33,7 @@ _POSES_A_KNOT = 4
 _EQUAL_NATS = 7.0
 """In the message, components this close to the heaviest count as much as it does."""
 _MOST_SHIFT_SIGMAS = 2.0
-"""A Gaussian likelihood that narrows the cavity a little seldom shifts it by more than this, in sigmas of that narrowing."""
+"""A Gaussian likelihood seldom shifts the cavity by more than this many sigmas of the narrowing that it brings."""
 _OTHER_PATH_WEIGHT = 0.01
 """A lighter mode of the path only widens the message, which keeps it within the next beacon's search."""
 

@@ -27,6 +27,8 @@ _SHARP_SHARE = 0.4
 _TILED_NATS = 12.0
 """Windows cover the bearings whose cost is within this of the least."""
 _MOST_WINDOWS = 40
+_RIDGE_NATS = (1.5, 6.0)
+"""A lower ridge between two dips is as good as flat, and a higher one holds no mass."""
 
 
 class Seeds(NamedTuple):
@@ -137,6 +139,7 @@ def _choose(cost: Array, slack: float, window: Array, spread: Array) -> tuple[Ar
     for dip in dips[is_sharp]:
         away = np.abs((steps - dip + _BEARINGS // 2) % _BEARINGS - _BEARINGS // 2)
         tiled &= _STEP * (away - 1) > np.sqrt(3 * slack) * spread[dip]
+    is_tiled_dip = np.isin(steps, dips) & tiled
     dips, is_sharp = dips[is_sharp | ~tiled[dips]], is_sharp[is_sharp | ~tiled[dips]]
     bearings, windows = [dips.astype(float)], [window[dips]]
     # Windows stand two standard deviations apart, where their sum ripples by about 1 %.
@@ -145,10 +148,18 @@ def _choose(cost: Array, slack: float, window: Array, spread: Array) -> tuple[Ar
     order = np.roll(steps, -int(tiled.argmin()))
     for arc in np.split(order, np.flatnonzero(np.diff(tiled[order])) + 1):
         if tiled[arc[0]]:
-            passed = np.append(0.0, np.cumsum(density[arc]))
+            passed = np.append(0.0, np.cumsum(density[arc])) * _fineness(cost[arc], is_tiled_dip[arc])
             edges = np.linspace(0, passed[-1], 2 * int(np.ceil(passed[-1])) + 1)
             marks = arc[0] - 0.5 + np.interp(edges, passed, np.arange(len(passed)))
             bearings.append(marks[1::2])
             windows.append(_STEP * np.diff(marks[::2]) / 2)
     chosen = np.concatenate(bearings)
     return chosen, np.concatenate(windows), np.append(~is_sharp, np.ones(len(chosen) - len(dips), bool))
+
+
+def _fineness(cost: Array, is_dip: Array) -> float:
+    """Wide windows on a ridge slide into the dips on either side and leave it bare, so such an arc gets more."""
+    if len(dips := np.flatnonzero(is_dip)) < 2:
+        return 1.0
+    lowest, highest = _RIDGE_NATS
+    return 2.0 if lowest < cost[dips[0] : dips[-1]].max() - cost.min() < highest else 1.0
