@@ -168,6 +168,7 @@ class Benchmark:
         yield _row(name, "aligned RMSE over the oracle's", errors, _by_prefix(ERROR_OVER_ORACLE, name), beside)
         yield _row(name, "beacons that are still open, and not in that error", unresolved, None)
         beside = f"it leaves out {patient.missing_beacons} of {case.beacons} beacons; {patient.seconds:.3g} s"
+        beside = beside if np.isfinite(patient.error) else "it aborts"
         yield _row(name, "patient iSAM2's aligned RMSE over the oracle's", [patient.error / best_error], None, beside)
         yield _row(name, "time over patient iSAM2's", np.divide(seconds, patient.seconds), None)
         yield _row(name, "cliques with trained splines", trained, None)

@@ -1,11 +1,13 @@
 """Moving the sampled poses of a piece of path while all else stays, until they follow its factors."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.random import Generator
 
 from nfisam_ros.graph.factors import Factor
+from nfisam_ros.graph.tree import Clique
 from nfisam_ros.graph.variables import Array, Pose, Samples, Variable
 from nfisam_ros.inference.gaussian.linearisation import Linearisation, can_linearise
 from nfisam_ros.inference.kernels.rows import FIRST_ROW
@@ -14,6 +16,7 @@ from nfisam_ros.inference.smc.hamiltonian import Hamiltonian, adapted_step_size
 from nfisam_ros.inference.smc.metric import Metric
 from nfisam_ros.inference.state.chart import FRAME, WORLD, Chart, Parent
 from nfisam_ros.inference.state.particles import Particles
+from nfisam_ros.inference.state.root import Root
 
 _TRAVEL = 3.5
 """A mean Hessian is too stiff for the long bends of a winding path, so they need more than a quarter period."""
@@ -27,6 +30,27 @@ _STATIONARY_NATS = 0.01
 """The moves stop when one raises the mean log-density by less for each coordinate, which chance alone can do."""
 _FIRST_STEP_SIZE = 0.45
 """In standard deviations, since the metric is the Hessian."""
+
+
+def exact_factors(root: Root, cliques: Sequence[Clique]) -> dict[Variable, list[Factor]]:
+    """Each variable's factors, with those of the cliques in the place of their messages."""
+    messages, touching = {clique.message for clique in cliques}, defaultdict[Variable, list[Factor]](list)
+    for factor in [*root.factors, *(factor for clique in cliques for factor in clique.factors)]:
+        for variable in () if factor in messages else factor.variables:
+            touching[variable].append(factor)
+    return touching
+
+
+def mean_hessian(chart: Chart, factors: Sequence[Factor], particles: Particles, size: int, count: int) -> Array:
+    """Of the factors that can be linearised, in the chart's first `size` coordinates, over the first few particles."""
+    linearise, mean = Linearisation(filter(can_linearise, factors), particles.rows), np.zeros((size, size))
+    for world in (few := particles.array[:, :count].T):
+        hessian = linearise(world).hessian[FIRST_ROW:, FIRST_ROW:]
+        if chart.base:
+            to_world = chart.linearise_inverse(world)[1][:, :size]
+            hessian = to_world.T @ hessian @ to_world
+        mean += hessian[:size, :size] / len(few)
+    return mean
 
 
 def move_poses(
@@ -61,11 +85,5 @@ def _metric(chart: Chart, factors: Sequence[Factor], particles: Particles, size:
     gradient = np.nan_to_num(others.start(particles.array).gradient, posinf=0.0, neginf=0.0)
     gradient -= gradient.mean(1, keepdims=True)
     mass = (gradient @ gradient.T).astype(float) / particles.count
-    linearise = Linearisation(filter(can_linearise, factors), particles.rows)
-    for world in (few := particles.array[:, :_METRIC_SAMPLES].T):
-        hessian = linearise(world).hessian[FIRST_ROW:, FIRST_ROW:]
-        if chart.base:
-            to_world = chart.linearise_inverse(world)[1][:, :size]
-            hessian = to_world.T @ hessian @ to_world
-        mass += hessian[:size, :size] / len(few)
+    mass += mean_hessian(chart, factors, particles, size, _METRIC_SAMPLES)
     return Metric.of_mass(mass, particles.array[FIRST_ROW : FIRST_ROW + size].var(1))

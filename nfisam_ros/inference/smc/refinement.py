@@ -4,7 +4,6 @@ A leaf's message holds what its beacon says about a few knots. What it says abou
 here, by Hamiltonian Monte Carlo on the exact factors, for one stretch of path at a time.
 """
 
-from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,11 +13,10 @@ from nfisam_ros.graph.factors import Factor
 from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.tree import walk
 from nfisam_ros.graph.variables import Array, Pose, Variable
-from nfisam_ros.inference.gaussian.linearisation import Linearisation, can_linearise
-from nfisam_ros.inference.kernels.rows import FIRST_ROW
 from nfisam_ros.inference.smc.density import Density
 from nfisam_ros.inference.smc.hamiltonian import Hamiltonian
 from nfisam_ros.inference.smc.metric import Metric
+from nfisam_ros.inference.smc.path_moves import exact_factors, mean_hessian
 from nfisam_ros.inference.state.chart import FRAME, Chart
 from nfisam_ros.inference.state.leaves import is_beacon_leaf
 from nfisam_ros.inference.state.particles import Particles
@@ -35,11 +33,7 @@ _METRIC_SAMPLES = 3
 def refine_path(root: Root, samples: dict[Variable, Array], rng: Generator) -> None:
     """Replace the samples of the poses that heard an open beacon. `samples` must hold every variable of the tree."""
     cliques = list(walk(root.children))
-    messages, touching = {clique.message for clique in cliques}, defaultdict[Variable, list[Factor]](list)
-    for factor in [*root.factors, *(factor for clique in cliques for factor in clique.factors)]:
-        if factor not in messages:
-            for variable in factor.variables:
-                touching[variable].append(factor)
+    touching = exact_factors(root, cliques)
     leaves = (clique for clique in cliques if is_beacon_leaf(clique) and len(clique.factors) > 1)
     poses = root.in_order(
         {factor.variables[0] for leaf in leaves for factor in leaf.factors if isinstance(factor, Range)}
@@ -62,10 +56,7 @@ def _moved(
     particles = Particles.of(samples, len(samples[anchor]), [*others, anchor])
     chart, size = Chart.around(particles, (anchor,), dict.fromkeys(others, FRAME), root.pivot), Pose.dim * len(moving)
 
-    linearise, mass = Linearisation(filter(can_linearise, factors), particles.rows), np.zeros((size, size))
-    for world in (few := particles.array[:, :_METRIC_SAMPLES].T):
-        to_world = chart.linearise_inverse(world)[1][:, :size]
-        mass += to_world.T @ linearise(world).hessian[FIRST_ROW:, FIRST_ROW:] @ to_world / len(few)
+    mass = mean_hessian(chart, factors, particles, size, _METRIC_SAMPLES)
     try:
         metric = Metric(np.linalg.cholesky(mass), np.linalg.inv(mass))
     except np.linalg.LinAlgError:  # Only a factor of the user's own holds some pose, so the stretch stays as drawn.

@@ -4,15 +4,13 @@ A stretch is drawn given its end alone. Its mixtures are poor in their tails, wh
 and its anchors are not the ones that were sampled with it. Windows of several stretches mend both.
 """
 
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from numpy.random import Generator
 
-from nfisam_ros.graph.factors import Factor
 from nfisam_ros.graph.tree import Clique, walk
 from nfisam_ros.graph.variables import Array, Pose, Variable
-from nfisam_ros.inference.smc.path_moves import move_poses
+from nfisam_ros.inference.smc.path_moves import exact_factors, move_poses
 from nfisam_ros.inference.smc.stretch import Stretch
 from nfisam_ros.inference.state.messages import FlowMessage
 from nfisam_ros.inference.state.root import Root
@@ -32,10 +30,7 @@ def smooth_stretches(root: Root, samples: dict[Variable, Array], rng: Generator)
     # A surveyed beacon would pin its observer, so it is integrated out, and drawn again afterwards.
     surveys = [clique for clique in cliques if isinstance(clique.conditionals[0], SurveyedBeacon)]
     opened = [clique for clique in cliques if not isinstance(clique.conditionals[0], SurveyedBeacon)]
-    messages, touching = {clique.message for clique in opened}, defaultdict[Variable, list[Factor]](list)
-    for factor in [*root.factors, *(factor for clique in opened for factor in clique.factors)]:
-        for variable in () if factor in messages else factor.variables:
-            touching[variable].append(factor)
+    touching = exact_factors(root, opened)
     for poses, base in _paths(root, cliques):
         # A fixed lag may have cut off what a pose measured.
         poses = [pose for pose in poses if all(v in samples for factor in touching[pose] for v in factor.variables)]
