@@ -72,7 +72,7 @@ def fit_leaf(root: Root, cavity: Laplace, beacon: Beacon, ranges: Sequence[Range
     components, centre = fit_components(path), local + shift
     slope, precision = _shared_information(components)
     message = GaussianMessage(chart, centre, slope @ whitening, whitening.T @ precision @ whitening)
-    is_resolved, best = judge(components, path.sightings)
+    is_resolved, best = judge(components, path)
     mixture = _mixture(beacon, path.sightings, chart, centre, whitening, components, is_resolved)
     clique = Clique((beacon, *own), chart.variables, (*priors, *ranges), (), (mixture,), message)
     values: dict[Variable, Array] = {}

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nfisam_ros.graph.variables import Array
+from nfisam_ros.inference.gaussian.beacon_fit import Cavity
 from nfisam_ros.inference.gaussian.components import Components, mixture_moments
 from nfisam_ros.inference.gaussian.sightings import Sightings
 
@@ -32,7 +33,8 @@ class Verdict(NamedTuple):
     """The component that least squares can go on from. None while the beacon needs its mixture."""
 
 
-def judge(components: Components, sightings: Sightings) -> Verdict:
+def judge(components: Components, cavity: Cavity) -> Verdict:
+    sightings = cavity.sightings
     count, sigma = len(sightings.reading), np.sqrt(sightings.noise.variance[0].min())
     means, covariances = _cartesian(components)
     in_plane = _peaks(means[:, :2], covariances[:, :2, :2], components.shares_path) == 0
@@ -51,7 +53,7 @@ def judge(components: Components, sightings: Sightings) -> Verdict:
     is_flat = bend < next(sigmas for least, sigmas in _FLAT_ARCS if count >= least) * sigma
 
     is_sharp = not components.is_windowed[in_plane].any()
-    if not (is_sharp or (is_flat and _sure_breadth(sightings) > _LEAST_BREADTH * np.sqrt(widest))):
+    if not (is_sharp or (is_flat and _sure_breadth(cavity) > _LEAST_BREADTH * np.sqrt(widest))):
         return Verdict(False, None)
     is_alone = in_plane.all() and (not peaks.any() or count >= _LEVEL_RANGES)
     is_done = is_flat or (count >= _PLENTY_OF_RANGES and not sightings.mounting.height)
@@ -59,10 +61,15 @@ def judge(components: Components, sightings: Sightings) -> Verdict:
     return Verdict(True, best if is_alone and is_done and has_enough else None)
 
 
-def _sure_breadth(sightings: Sightings) -> float:
-    """The metres by which the path departs from a line, less what its own errors could account for."""
-    squared = np.linalg.eigvalsh(np.cov([sightings.sensor.real, sightings.sensor.imag], ddof=0))[0]
-    return float(np.sqrt(abs(squared)) - _BREADTH_SIGMAS * np.sqrt(sightings.doubt.mean()))
+def _sure_breadth(cavity: Cavity) -> float:
+    """The RMS metres by which the path departs from a line, less what its own errors could account for."""
+    arms = cavity.sightings.sensor - cavity.sightings.sensor.mean()
+    to_line = np.exp(-0.5j * np.angle(arms @ arms))
+    across = (to_line * arms).imag
+    if not (breadth := np.sqrt(np.mean(across**2))):
+        return 0.0
+    by_knots = across @ (to_line * cavity.sensor_by_knots).imag / (len(across) * breadth)
+    return float(breadth - _BREADTH_SIGMAS * np.linalg.norm(by_knots))
 
 
 def _bend(mean: Array, covariance: Array, sightings: Sightings) -> float:
