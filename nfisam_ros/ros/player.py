@@ -29,8 +29,8 @@ from nfisam_ros.ros.inputs import STATIC_QOS
 from nfisam_ros.ros.sensors import SENSOR_QOS
 
 _NODE = "nfisam"
-_DISCOVERY_SECONDS = "2"
-"""The player waits so long after it has made its publishers, for the subscribers to find them."""
+_DISCOVERY_SECONDS = "5"
+"""The player waits so long for the subscribers to find its publishers. On a busy machine that has taken 2.4 s."""
 _CLOCK_HERTZ = "100"
 _RETRY_SECONDS = 1.0
 """A request that is sent before the node has found the client gets no reply."""
