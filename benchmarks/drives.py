@@ -19,6 +19,11 @@ from nfisam_ros.mapper import Mapper
 from nfisam_ros.settings import Settings
 
 
+def radii_off(cloud: Array, true: Array) -> float:
+    """The error of a cloud's mean over its RMS radius."""
+    return float(np.linalg.norm(cloud.mean(0) - true) / np.sqrt(cloud.var(0).sum()))
+
+
 @dataclass(frozen=True)
 class Drive:
     world: World
@@ -94,8 +99,7 @@ class Outcome:
     @property
     def overconfidence(self) -> float:
         """The worst beacon's error in plan over its cloud's RMS radius, with each sample aligned by its own path."""
-        misses = (cloud - true for cloud, true in self._beacons(self._alignments))
-        return max(float(np.linalg.norm(miss.mean(0)) / np.sqrt(miss.var(0).sum())) for miss in misses)
+        return max(radii_off(cloud, true) for cloud, true in self._beacons(self._alignments))
 
     def credible_levels(self, aligned: bool) -> dict[str, list[float]]:
         """For each beacon in plan and for the last pose, the mass of the smallest region that holds the truth.

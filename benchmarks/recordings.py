@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from drives import radii_off
 from scipy.io import loadmat
 
 from nfisam_ros.evaluation.metrics import path_error, truth_at
@@ -84,8 +85,8 @@ def overconfidence(log: Log, run: Run) -> float:
     true = truth_at(run.stamps, log.truth)
     paths, places = np.stack([run.samples[pose][:, :2] for pose in true], 1), np.array(list(true.values()))
     frames = np.array([se2.rigid_alignment(path, places) for path in paths])
-    misses = (se2.to_world(frames, run.samples[beacon_variable(name)]) - at[:2] for name, at in log.beacons.items())
-    return max(float(np.linalg.norm(miss.mean(0)) / np.sqrt(miss.var(0).sum())) for miss in misses)
+    clouds = {name: se2.to_world(frames, run.samples[beacon_variable(name)]) for name in log.beacons}
+    return max(radii_off(clouds[name], at[:2]) for name, at in log.beacons.items())
 
 
 def _integrated(stamps: Array, speeds: Array, turn_rates: Array) -> list[OdometryReading]:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import coo_matrix
 from scipy.sparse.linalg import splu
 
-from nfisam_ros.errors import InputError
+from nfisam_ros.errors import InputError, cause_of
 from nfisam_ros.evaluation.patient import GUESS_SIGMA
 from nfisam_ros.evaluation.placement import Place, as_array, as_place, placements
 from nfisam_ros.graph import se2
@@ -57,7 +57,7 @@ class Isam2:
             self._isam.update(graph, guesses)
             self._estimate = self._isam.calculateEstimate()
         except RuntimeError as error:
-            raise InputError(f"iSAM2 failed on this graph: {str(error).strip().splitlines()[0]}") from None
+            raise InputError(f"iSAM2 failed on this graph: {cause_of(error)}") from None
 
     def value(self, variable: Variable) -> Array | None:
         return _value(self._estimate, variable, self._keys[variable]) if variable in self._keys else None

@@ -109,10 +109,9 @@ class Solver:
             self._state.root_clique, self._state.misfits = None, update.misfits
             report = UpdateReport.of(state.root, update.root, update.records, update.doubt)
         seconds = {"sampling": working_time() - began - trainer.seconds, "training": trainer.seconds}
-        self.device, events = (
-            trainer.device,
-            update.events + [Event("gpu_failed", trainer.warning)] * bool(trainer.warning),
-        )
+        self.device, events = trainer.device, list(update.events)
+        if trainer.warning:
+            events.append(Event("gpu_failed", trainer.warning))
         self.posterior = replace(self._snapshot(), events=tuple(events), seconds=seconds, report=report)
         return self.posterior
 

@@ -46,10 +46,11 @@ def judge(components: Components, cavity: Cavity) -> Verdict:
     if peaks.any() and sightings.mounting.height:
         is_tied = (peaks == np.arange(len(peaks))) & (components.log_mass > components.log_mass[0] - _TIE_NATS)
         best = int(np.where(is_tied, means[:, 2], -np.inf).argmax())
-    widest = np.linalg.eigvalsh(_merged(means, covariances, components.weights * in_plane)[:2, :2])[-1]
+    whole = _merged(means, covariances, components.weights * in_plane)
+    widest = np.linalg.eigvalsh(whole[:2, :2])[-1]
     # A squared height has no above and below to choose from, so settling gives up none of its peaks.
-    kept = in_plane if sightings.is_squared else peaks == best
-    bend = _bend(means[best], _merged(means, covariances, components.weights * kept), sightings)
+    kept = whole if sightings.is_squared else _merged(means, covariances, components.weights * (peaks == best))
+    bend = _bend(means[best], kept, sightings)
     is_flat = bend < next(sigmas for least, sigmas in _FLAT_ARCS if count >= least) * sigma
 
     is_sharp = not components.is_windowed[in_plane].any()
