@@ -50,7 +50,7 @@ class Path:
         if not solver.lag_poses or len(self.stamps) - in_solver <= 1.05 * history:
             return self
         old = list(self.stamps)[:-in_solver]
-        numbers = np.array([int(pose[1:]) for pose in old])
+        numbers = np.array([pose.number for pose in old])
         gaps_if_dropped = numbers[2::2] - numbers[:-2:2]
         dropped = {old[index] for index in 1 + 2 * np.argsort(gaps_if_dropped, kind="stable")[: len(old) - history]}
         return self.only([pose for pose in self.stamps if pose not in dropped])
@@ -139,7 +139,7 @@ class Smoother:
         since = min(repair.since for repair in repairs)
         first = max((index for index, stage in enumerate(self._stages) if stage.reached < since), default=0)
         start = self._stages[first] if self._stages else _Stage(self.solution, self._reached)
-        poses = [pose for pose in self.path.stamps if int(pose[1:]) < start.before.chain.length]
+        poses = [pose for pose in self.path.stamps if pose.number < start.before.chain.length]
         other = replace(self, solution=start.before.copy(), path=self.path.only(poses), outcome=Outcome())
         other._stages, other._reached, other._detached = self._stages[:first], start.reached, set(self._detached)
         waiting = Backlog()

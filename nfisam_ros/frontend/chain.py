@@ -99,7 +99,7 @@ class Chain:
         return {**listed, **mended} if mended else listed
 
     def altitude(self, pose: Pose) -> Altitude | None:
-        return altitude_of(pose) if self.first_altitude is not None and int(pose[1:]) >= self.first_altitude else None
+        return altitude_of(pose) if self.first_altitude is not None and pose.number >= self.first_altitude else None
 
 
 class RangeTerms(NamedTuple):
@@ -166,7 +166,7 @@ class Extension:
             self._add_range(placed)
 
     def _add_keyframe(self, keyframe: Keyframe, detached: bool) -> None:
-        pose, ends, lag = Pose(f"X{self.chain.length}"), self.chain.ends, self.settings.solver.lag_poses
+        pose, ends, lag = Pose.of("X", self.chain.length), self.chain.ends, self.settings.solver.lag_poses
         if ends and not detached:
             self._add_motion(*ends[-1], pose, keyframe)
         elif not ends:

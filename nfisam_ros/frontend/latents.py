@@ -36,7 +36,7 @@ _HEAD_ROOM = 1.0
 
 
 def altitude_of(pose: Pose) -> Altitude:
-    return Altitude(f"Z{pose[1:]}")
+    return Altitude.of("Z", pose.number)
 
 
 def learns(settings: Settings) -> bool:

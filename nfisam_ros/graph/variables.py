@@ -1,11 +1,13 @@
 """The unknowns. A variable is its name, so `samples["X0"]` and `samples[Pose("X0")]` are the same."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from string import digits
+from typing import Any, ClassVar, TypeVar
 
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Timed = TypeVar("Timed", bound="PathVariable")
 
 
 class Variable(str):
@@ -13,7 +15,26 @@ class Variable(str):
     dim: ClassVar[int]
 
 
-class Pose(Variable):
+class PathVariable(Variable):
+    """One of a robot's variables at one time. Its name is the robot's, and then its number along the path."""
+
+    __slots__ = ()
+
+    @classmethod
+    def of(cls: type[Timed], robot: str, number: int) -> Timed:
+        return cls(f"{robot}{number}")
+
+    @property
+    def robot(self) -> str:
+        return self.rstrip(digits)
+
+    @property
+    def number(self) -> int:
+        """Zero for a name that ends in no digit."""
+        return int(self.removeprefix(self.robot) or 0)
+
+
+class Pose(PathVariable):
     """x, y and yaw."""
 
     __slots__ = ()
@@ -34,7 +55,7 @@ class Scalar(Variable):
     dim = 1
 
 
-class Altitude(Scalar):
+class Altitude(Scalar, PathVariable):
     """The z of one pose. It comes and goes with its pose, where other scalars belong to the map."""
 
     __slots__ = ()

@@ -109,7 +109,7 @@ class Monitor:
         self._checked_at = self._pending[-1].at.stamp if self._pending else self._checked_at
         fresh, self._pending, self._typical_distance = view.hang(self._pending), [], view.typical_distance
         lag, length = view.sensors.settings.solver.lag_poses, view.sensors.chain.length
-        while lag and self._history and int(self._history[0].pose[1:]) < length - lag:
+        while lag and self._history and self._history[0].pose.number < length - lag:
             self._history.popleft()
         if fresh:
             self._observe(view, fresh)
