@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from nfisam_ros.estimate import Estimate
 from nfisam_ros.evaluation.metrics import credible_level
 from nfisam_ros.evaluation.simulator import Tick, World
 from nfisam_ros.frontend.measurements import OdometryReading, RangeReading
@@ -16,6 +15,7 @@ from nfisam_ros.graph import se2
 from nfisam_ros.graph.variables import Array, Samples
 from nfisam_ros.io.logs import Log
 from nfisam_ros.mapper import Mapper
+from nfisam_ros.mapping.estimate import Estimate
 from nfisam_ros.settings import Settings
 
 

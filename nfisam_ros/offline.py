@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from nfisam_ros.errors import InputError
-from nfisam_ros.estimate import Estimate
 from nfisam_ros.frontend.latents import mounting_of
 from nfisam_ros.frontend.measurements import OdometryReading, RangeReading
 from nfisam_ros.frontend.roster import KnownBeacon, any_surveyed, beacon_variable
@@ -24,9 +23,10 @@ from nfisam_ros.io.beacon_map import write_beacon_map
 from nfisam_ros.io.graphs import Graph
 from nfisam_ros.io.logs import Log
 from nfisam_ros.io.results import Association, Run
-from nfisam_ros.learning.summary import Spread, Summary
 from nfisam_ros.loading import working_time
-from nfisam_ros.mapper import Mapper
+from nfisam_ros.mapping.estimate import Estimate
+from nfisam_ros.mapping.learning.summary import Spread, Summary
+from nfisam_ros.mapping.mapper import Mapper
 from nfisam_ros.settings import Settings
 
 POSES_PER_UPDATE = 5

@@ -7,10 +7,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 
-from nfisam_ros.estimate import Estimate
 from nfisam_ros.inference.update.report import UpdateReport
-from nfisam_ros.learning.summary import Summary
-from nfisam_ros.mapper import Mapper
+from nfisam_ros.mapping.estimate import Estimate
+from nfisam_ros.mapping.learning.summary import Summary
+from nfisam_ros.mapping.mapper import Mapper
 
 LATE_SECONDS = 0.25
 """A range that takes longer from its arrival to the published estimate is counted as late."""

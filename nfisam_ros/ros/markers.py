@@ -12,8 +12,8 @@ from std_msgs.msg import ColorRGBA, Header
 from visualization_msgs.msg import Marker
 
 from nfisam_ros.background import give_way
-from nfisam_ros.estimate import Estimate
 from nfisam_ros.graph.variables import Array, Pose
+from nfisam_ros.mapping.estimate import Estimate
 
 Drawing = tuple[Marker, Array]
 """A marker and its (n, 3) points."""

@@ -8,11 +8,11 @@ from geometry_msgs.msg import Point, Pose, PoseWithCovariance, Transform
 from std_msgs.msg import Header
 
 from nfisam_ros.background import give_way
-from nfisam_ros.estimate import Estimate, Robot
 from nfisam_ros.frontend.attitude import angles_of, quaternion
 from nfisam_ros.frontend.chain import UsedRange
 from nfisam_ros.frontend.conventions import AXES
 from nfisam_ros.graph.variables import Array
+from nfisam_ros.mapping.estimate import Estimate, Robot
 from nfisam_ros.msg import Association, AssociationArray, Beacon, BeaconArray, BeaconMode
 
 _PLANAR_ENTRIES = np.array([6 * row + column for row in (0, 1, 5) for column in (0, 1, 5)])

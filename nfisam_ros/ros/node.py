@@ -19,7 +19,7 @@ from std_srvs.srv import Empty, Trigger
 
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.measurements import OdometryReading, RangeReading, planar_covariance, planar_pose
-from nfisam_ros.mapper import Mapper
+from nfisam_ros.mapping.mapper import Mapper
 from nfisam_ros.ros import parameters, qos
 from nfisam_ros.ros.diagnostics import Monitor
 from nfisam_ros.ros.inputs import Inputs

@@ -13,10 +13,10 @@ from std_msgs.msg import Header
 from tf2_msgs.msg import TFMessage
 from visualization_msgs.msg import MarkerArray
 
-from nfisam_ros.estimate import Estimate
 from nfisam_ros.frontend.frames import RobotFrames
 from nfisam_ros.frontend.measurements import seconds_of
-from nfisam_ros.mapper import Mapper
+from nfisam_ros.mapping.estimate import Estimate
+from nfisam_ros.mapping.mapper import Mapper
 from nfisam_ros.msg import AssociationArray, BeaconArray
 from nfisam_ros.ros import cdr, messages, qos
 from nfisam_ros.ros.markers import Painter, erase_all

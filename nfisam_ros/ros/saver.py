@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from rclpy.node import Node
 
 from nfisam_ros.errors import InputError
-from nfisam_ros.mapper import Mapper
+from nfisam_ros.mapping.mapper import Mapper
 from nfisam_ros.ros.diagnostics import Monitor
 from nfisam_ros.ros.storage import Storage
 

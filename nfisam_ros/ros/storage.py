@@ -10,7 +10,7 @@ from pathlib import Path
 from nfisam_ros.errors import InputError
 from nfisam_ros.io.dated_runs import MAY_GO, free_dated_names, map_beside, prune
 from nfisam_ros.io.text import file_errors
-from nfisam_ros.mapper import Mapper
+from nfisam_ros.mapping.mapper import Mapper
 from nfisam_ros.settings import Settings
 
 

@@ -11,8 +11,8 @@ import traceback
 from rclpy.node import Node
 
 from nfisam_ros.errors import InputError
-from nfisam_ros.estimate import Estimate
-from nfisam_ros.mapper import Mapper
+from nfisam_ros.mapping.estimate import Estimate
+from nfisam_ros.mapping.mapper import Mapper
 from nfisam_ros.ros.diagnostics import Monitor
 from nfisam_ros.ros.loop import Loop
 from nfisam_ros.ros.outputs import Outputs

@@ -25,8 +25,8 @@ from nfisam_ros.frontend.measurements import RangeReading
 from nfisam_ros.graph.tree import walk
 from nfisam_ros.inference.state import serialization
 from nfisam_ros.inference.state.leaves import is_beacon_leaf
-from nfisam_ros.io.checkpoint import VERSION
 from nfisam_ros.mapper import Mapper
+from nfisam_ros.mapping.checkpoint import VERSION
 
 # One beacon is surveyed, one stays a ring, and a hint and ranges are left waiting.
 # In version 1 the ring forces a trained flow. From version 2 on it is a leaf of a Gaussian root.

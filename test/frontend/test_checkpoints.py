@@ -20,8 +20,8 @@ from frontend_support import (
 from nfisam_ros.errors import InputError
 from nfisam_ros.inference import MAX_BEACONS
 from nfisam_ros.io.beacon_map import known_beacons
-from nfisam_ros.io.checkpoint import VERSION
 from nfisam_ros.mapper import Mapper
+from nfisam_ros.mapping.checkpoint import VERSION
 
 
 @pytest.fixture(scope="module")

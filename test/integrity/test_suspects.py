@@ -125,7 +125,7 @@ def test_a_check_or_a_repair_that_fails_costs_no_pose(monkeypatch, failing):
     def fail(*_):
         raise FloatingPointError("no luck")
 
-    monkeypatch.setattr(f"nfisam_ros.{failing}", fail)
+    monkeypatch.setattr(f"nfisam_ros.mapping.{failing}", fail)
     outcome = solve(frozen(SHORT), drive=SHORT)
     assert sum("no luck" in warning for warning in outcome.warnings) == 1
     assert outcome.estimate.stamp == SHORT.stamps[-1]

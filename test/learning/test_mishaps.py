@@ -28,7 +28,7 @@ def test_learning_that_always_fails_costs_no_pose_and_no_range(monkeypatch, fail
     def fail(*_):
         raise FloatingPointError("no luck")
 
-    monkeypatch.setattr(f"nfisam_ros.learning.record.{failing}", fail)
+    monkeypatch.setattr(f"nfisam_ros.mapping.learning.record.{failing}", fail)
     mapper = drive(Mapper(SETTINGS), climbing(20), ranges(20))
     assert mapper.update(flush=True).stamp == START + 20
     assert "range_solver_failure" not in mapper.counts().dropped

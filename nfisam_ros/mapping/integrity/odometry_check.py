@@ -10,9 +10,9 @@ import numpy as np
 
 from nfisam_ros.frontend.latents import DRIFT
 from nfisam_ros.graph.variables import Array
-from nfisam_ros.integrity.fits import Ranges, squared_scale
-from nfisam_ros.integrity.survey_check import SurveyedTrack
-from nfisam_ros.integrity.view import MOST_RANGES, HungRange, View, evenly
+from nfisam_ros.mapping.integrity.fits import Ranges, squared_scale
+from nfisam_ros.mapping.integrity.survey_check import SurveyedTrack
+from nfisam_ros.mapping.integrity.view import MOST_RANGES, HungRange, View, evenly
 
 _CLEAR_ODDS = 3
 _LEAST_TELLING = 8

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nfisam_ros.frontend.track import LEAST_STEP
-from nfisam_ros.integrity.fits import Ranges, place_track
-from nfisam_ros.integrity.view import HungRange, View, tolerance
+from nfisam_ros.mapping.integrity.fits import Ranges, place_track
+from nfisam_ros.mapping.integrity.view import HungRange, View, tolerance
 
 _LATEST_RANGES = 64
 _ANONYMOUS_VOICES = 6

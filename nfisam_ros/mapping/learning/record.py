@@ -15,9 +15,9 @@ from nfisam_ros.graph.variables import Array, Pose, Scalar, Variable
 from nfisam_ros.inference.solver import Solver
 from nfisam_ros.inference.state.beacons import BeaconState
 from nfisam_ros.inference.trajectory import point_estimate
-from nfisam_ros.learning.pooling import pooling_factors
-from nfisam_ros.learning.shadows import find_shadows
-from nfisam_ros.learning.variance_components import learn_noise
+from nfisam_ros.mapping.learning.pooling import pooling_factors
+from nfisam_ros.mapping.learning.shadows import find_shadows
+from nfisam_ros.mapping.learning.variance_components import learn_noise
 from nfisam_ros.settings import Settings
 
 _FIRST_ROUND = 8

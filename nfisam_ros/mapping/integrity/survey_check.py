@@ -10,9 +10,9 @@ from nfisam_ros.frontend.chain import LEAST_SIGMA
 from nfisam_ros.frontend.latents import OWN_OFFSET_SIGMA
 from nfisam_ros.frontend.roster import beacon_variable
 from nfisam_ros.graph.variables import Array
-from nfisam_ros.integrity.findings import Diagnosis, Remedy, Repair
-from nfisam_ros.integrity.fits import Ranges, place_track
-from nfisam_ros.integrity.view import MOST_RANGES, HungRange, View, evenly
+from nfisam_ros.mapping.integrity.findings import Diagnosis, Remedy, Repair
+from nfisam_ros.mapping.integrity.fits import Ranges, place_track
+from nfisam_ros.mapping.integrity.view import MOST_RANGES, HungRange, View, evenly
 
 _PULLED_SIGMAS = 6.0
 _LEAST_ERROR = 0.3

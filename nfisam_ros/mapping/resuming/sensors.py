@@ -10,9 +10,9 @@ from nfisam_ros.frontend.roster import KnownBeacon
 from nfisam_ros.frontend.tags import listed_place
 from nfisam_ros.graph.factors import Prior
 from nfisam_ros.graph.variables import Samples, Scalar, SquaredHeight
-from nfisam_ros.learning.sensors import Sensors
-from nfisam_ros.learning.summary import Summary
-from nfisam_ros.resuming.refusal import Refusal
+from nfisam_ros.mapping.learning.sensors import Sensors
+from nfisam_ros.mapping.learning.summary import Summary
+from nfisam_ros.mapping.resuming.refusal import Refusal
 from nfisam_ros.settings import Settings
 from nfisam_ros.settings.schema import Learned, is_learned
 

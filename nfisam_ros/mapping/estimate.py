@@ -15,8 +15,8 @@ from nfisam_ros.graph.variables import Altitude, Array, Beacon, Pose, Scalar
 from nfisam_ros.inference.modes import Mode
 from nfisam_ros.inference.posterior import Posterior
 from nfisam_ros.inference.update.recovery import LOST_TURN
-from nfisam_ros.integrity.findings import Health
-from nfisam_ros.learning.sensors import Sensors
+from nfisam_ros.mapping.integrity.findings import Health
+from nfisam_ros.mapping.learning.sensors import Sensors
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from nfisam_ros.graph.variables import Array
-from nfisam_ros.integrity.findings import Diagnosis, Remedy, Repair
-from nfisam_ros.integrity.fits import Place, Ranges, locate_beacon
-from nfisam_ros.integrity.pose_check import unexplained_change
-from nfisam_ros.integrity.view import HungRange, View, tolerance
+from nfisam_ros.mapping.integrity.findings import Diagnosis, Remedy, Repair
+from nfisam_ros.mapping.integrity.fits import Place, Ranges, locate_beacon
+from nfisam_ros.mapping.integrity.pose_check import unexplained_change
+from nfisam_ros.mapping.integrity.view import HungRange, View, tolerance
 
 NOT_AS_SURVEYED = "is not where the survey has it. It may have been moved: mend the survey. It is mapped anew."
 

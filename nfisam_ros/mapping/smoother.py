@@ -16,9 +16,9 @@ from nfisam_ros.inference.solver import Solver
 from nfisam_ros.inference.state.beacons import BeaconState
 from nfisam_ros.inference.trajectory import Trajectory
 from nfisam_ros.inference.update.recovery import Event
-from nfisam_ros.integrity.findings import Remedy, Repair
-from nfisam_ros.learning.record import POSES_A_STEP, Learner, Record, Solution
-from nfisam_ros.learning.sensors import Sensors
+from nfisam_ros.mapping.integrity.findings import Remedy, Repair
+from nfisam_ros.mapping.learning.record import POSES_A_STEP, Learner, Record, Solution
+from nfisam_ros.mapping.learning.sensors import Sensors
 from nfisam_ros.settings import Settings
 
 _STAGE_POSES, _KEPT_STAGES = 32, 8

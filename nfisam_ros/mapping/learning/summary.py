@@ -7,7 +7,7 @@ import numpy as np
 
 from nfisam_ros.background import give_way
 from nfisam_ros.graph.variables import Array, Samples
-from nfisam_ros.learning.sensors import Sensors
+from nfisam_ros.mapping.learning.sensors import Sensors
 
 
 class Spread(NamedTuple):

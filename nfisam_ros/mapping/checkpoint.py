@@ -27,7 +27,7 @@ from nfisam_ros.inference.state.migrations import VERSION
 from nfisam_ros.inference.state.serialization import decode, encode, require_readable
 from nfisam_ros.io.atomic import replacing
 from nfisam_ros.io.text import file_errors
-from nfisam_ros.learning.record import Record
+from nfisam_ros.mapping.learning.record import Record
 from nfisam_ros.settings import Settings
 from nfisam_ros.settings.schema import Learned
 

@@ -16,8 +16,8 @@ from nfisam_ros.frontend.roster import KnownBeacon, beacon_variable
 from nfisam_ros.graph.variables import Array, Pose, Samples
 from nfisam_ros.inference.posterior import Posterior
 from nfisam_ros.inference.trajectory import Trajectory
-from nfisam_ros.integrity.fits import Ranges
-from nfisam_ros.learning.sensors import Sensors
+from nfisam_ros.mapping.integrity.fits import Ranges
+from nfisam_ros.mapping.learning.sensors import Sensors
 
 MOST_RANGES = 120
 """In one fit."""

@@ -14,9 +14,9 @@ from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.tree import walk
 from nfisam_ros.graph.variables import Beacon
 from nfisam_ros.inference.posterior import Posterior
-from nfisam_ros.io.checkpoint import Made
-from nfisam_ros.resuming.refusal import Refusal
-from nfisam_ros.resuming.survey import tolerance
+from nfisam_ros.mapping.checkpoint import Made
+from nfisam_ros.mapping.resuming.refusal import Refusal
+from nfisam_ros.mapping.resuming.survey import tolerance
 from nfisam_ros.settings import Settings
 from nfisam_ros.settings.schema import Learned
 

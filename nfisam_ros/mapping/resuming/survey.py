@@ -11,7 +11,7 @@ from nfisam_ros.frontend.roster import KnownBeacon, beacon_variable
 from nfisam_ros.graph import se2
 from nfisam_ros.graph.variables import Array
 from nfisam_ros.inference.posterior import Posterior
-from nfisam_ros.resuming.refusal import Refusal
+from nfisam_ros.mapping.resuming.refusal import Refusal
 
 _AGREEING_SIGMAS, _AGREEING_METRES = 5.0, 0.3
 _TRIED_PAIRS = 200

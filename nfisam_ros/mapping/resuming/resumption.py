@@ -14,14 +14,14 @@ from nfisam_ros.graph.factors import Prior
 from nfisam_ros.graph.variables import Array
 from nfisam_ros.inference.solver import Solver
 from nfisam_ros.inference.state.beacons import BeaconState
-from nfisam_ros.io.checkpoint import Made, Progress
-from nfisam_ros.learning.record import Record, Solution
-from nfisam_ros.resuming.made import guess_made, with_given_mountings
-from nfisam_ros.resuming.refusal import Refusal
-from nfisam_ros.resuming.sensors import as_made, mounting_pins
-from nfisam_ros.resuming.survey import Overlay, moved_entry, overlay
+from nfisam_ros.mapping.checkpoint import Made, Progress
+from nfisam_ros.mapping.learning.record import Record, Solution
+from nfisam_ros.mapping.resuming.made import guess_made, with_given_mountings
+from nfisam_ros.mapping.resuming.refusal import Refusal
+from nfisam_ros.mapping.resuming.sensors import as_made, mounting_pins
+from nfisam_ros.mapping.resuming.survey import Overlay, moved_entry, overlay
+from nfisam_ros.mapping.smoother import Path, Smoother
 from nfisam_ros.settings import Settings
-from nfisam_ros.smoother import Path, Smoother
 
 _PLAY = np.diag([5.0, 5.0, 0.1]) ** 2
 """Of the first pose, once a survey places the map. It is far wider than the survey, and narrow enough to be linear."""

@@ -29,7 +29,7 @@ from nfisam_ros.inference.gaussian.linearisation import (
 )
 from nfisam_ros.inference.kernels.rows import FIRST_ROW
 from nfisam_ros.inference.state.particles import Particles
-from nfisam_ros.learning.shadows import odds_from_neighbours
+from nfisam_ros.mapping.learning.shadows import odds_from_neighbours
 from nfisam_ros.settings.schema import is_learned
 
 _ITERATIONS = 8

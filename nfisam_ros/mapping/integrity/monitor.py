@@ -11,12 +11,12 @@ from nfisam_ros.frontend.backlog import Observation
 from nfisam_ros.frontend.report import Report
 from nfisam_ros.frontend.roster import KnownBeacon, any_surveyed, beacon_id_of, beacon_variable
 from nfisam_ros.inference.update.recovery import Event
-from nfisam_ros.integrity.beacon_check import NOT_AS_SURVEYED, BeaconWatch, Examination
-from nfisam_ros.integrity.findings import Diagnosis, Fit, Health, Remedy, Repair
-from nfisam_ros.integrity.odometry_check import MirrorCheck, ScaleCheck
-from nfisam_ros.integrity.pose_check import PoseCheck, unexplained_change
-from nfisam_ros.integrity.survey_check import fits_most_entries, most_pulled, oddly_offset
-from nfisam_ros.integrity.view import HungRange, View
+from nfisam_ros.mapping.integrity.beacon_check import NOT_AS_SURVEYED, BeaconWatch, Examination
+from nfisam_ros.mapping.integrity.findings import Diagnosis, Fit, Health, Remedy, Repair
+from nfisam_ros.mapping.integrity.odometry_check import MirrorCheck, ScaleCheck
+from nfisam_ros.mapping.integrity.pose_check import PoseCheck, unexplained_change
+from nfisam_ros.mapping.integrity.survey_check import fits_most_entries, most_pulled, oddly_offset
+from nfisam_ros.mapping.integrity.view import HungRange, View
 
 _CHECK_SECONDS = 0.5
 """Of the recording, between two checks."""

@@ -1,0 +1,1 @@
+"""The layer between the solver and ROS: readings in, a checked map out."""
