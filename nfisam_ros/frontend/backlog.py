@@ -30,8 +30,8 @@ class Keyframe:
     covariance: Array
     """Of the motion from the keyframe before."""
     hint: PoseHint | None = None
-    slip_variance: float | None = None
-    """What slip adds to each of x and y in that. None if odometry did not see all of the motion."""
+    translation_variance: float | None = None
+    """What the translation noise adds to each of x and y in that. None if odometry did not see all of the motion."""
     has_climbed: bool = False
     """Whether the robot has ever left the level that it began on."""
 
@@ -47,7 +47,7 @@ class Observation(NamedTuple):
     tag: Point
     """In the track's frame."""
     arrival: float | None
-    doubt: float
+    gap_sigma: float
     tag_place: Point | None = None
     """On the robot. None for the one that `sensor` describes."""
 
@@ -61,7 +61,7 @@ class PlacedRange:
     """Of one reading, as stated. It is zero if it is left to be learned."""
     typical_distance: float
     arrival: float | None
-    doubt: float = 0.0
+    gap_sigma: float = 0.0
     """Metres by which `at` may be off, in a gap of the odometry."""
     count: int = 1
     """`distance` is the average of so many readings, and `at` is the place of the newest."""
@@ -112,7 +112,7 @@ def _joined_in_pairs(keyframes: list[Keyframe]) -> list[Keyframe]:
             joined += first, second
         else:
             earlier = carried(first.covariance, se2.between(first.at.pose, second.at.pose))
-            slips = first.slip_variance, second.slip_variance
-            slip = None if None in slips else sum(filter(None, slips))
-            joined.append(replace(second, covariance=earlier + second.covariance, slip_variance=slip))
+            variances = first.translation_variance, second.translation_variance
+            summed = None if None in variances else sum(filter(None, variances))
+            joined.append(replace(second, covariance=earlier + second.covariance, translation_variance=summed))
     return joined if len(keyframes) % 2 else [*joined, keyframes[-1]]

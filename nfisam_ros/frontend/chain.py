@@ -79,7 +79,7 @@ class Chain:
     likeness: Mapping[str, Likeness] = field(default_factory=dict)
     given: Mapping[str, tuple[float | None, float | None]] = field(default_factory=dict)
     """The height and the offset that each beacon was given when it was first heard. They hold while it is mapped."""
-    disowned: frozenset[str] = frozenset()
+    rejected_entries: frozenset[str] = frozenset()
     """The ranges have shown that these beacons are not where they are listed."""
     tag_height: float | None = None
     """Of the first range's tag, if that had a place of its own."""
@@ -95,7 +95,7 @@ class Chain:
 
     def trusted(self, listed: Mapping[str, KnownBeacon]) -> Mapping[str, KnownBeacon]:
         """The listing without the places and heights of the disowned. An offset belongs to the radio, and stays."""
-        mended = {each: KnownBeacon(offset=listed[each].offset) for each in self.disowned if each in listed}
+        mended = {each: KnownBeacon(offset=listed[each].offset) for each in self.rejected_entries if each in listed}
         return {**listed, **mended} if mended else listed
 
     def altitude(self, pose: Pose) -> Altitude | None:
@@ -134,7 +134,7 @@ def can_begin(backlog: Backlog, settings: Settings, listed: Mapping[str, KnownBe
 
 
 @dataclass
-class Extension:
+class FactorBuilder:
     """The factors that a batch adds to a chain. Nothing changes until the caller keeps the new `chain`."""
 
     chain: Chain
@@ -187,14 +187,14 @@ class Extension:
             self.settings, {v: none for v, none in zip(drift.latents, (1.0, 0.0, 0.0), strict=True) if v}
         )
         motion = undrifted(se2.between(at.pose, keyframe.at.pose), travel, *given)
-        slipped, swerved = self.noise.motion_parts(self.settings, keyframe)
-        factor = RelativePose(previous, pose, motion, _regular(slipped + swerved))
+        translated, rotated = self.noise.motion_parts(self.settings, keyframe)
+        factor = RelativePose(previous, pose, motion, _regular(translated + rotated))
         if any(drift.latents):
             self._introduce_shared(drift.latents)
             factor = DriftingOdometry(previous, pose, motion, factor.covariance, drift, travel)
         self.factors.append(factor)
-        if keyframe.slip_variance is not None:
-            self.motion_terms.append(MotionTerms(factor, {"slip": slipped, "swerve": swerved}))
+        if keyframe.translation_variance is not None:
+            self.motion_terms.append(MotionTerms(factor, {"translation": translated, "rotation": rotated}))
 
     def _add_altitude(self, pose: Pose, at: Waypoint) -> None:
         chain, altitude = self.chain, altitude_of(pose)
@@ -215,7 +215,7 @@ class Extension:
         self.factors.append(
             climb := Climb(altitude_of(previous), altitude, np.array([rise]), variance + LEAST_SIGMA**2)
         )
-        self.motion_terms.append(MotionTerms(climb, {"climb": variance}))
+        self.motion_terms.append(MotionTerms(climb, {"height": variance}))
 
     def _add_start(self, pose: Pose, at: Waypoint) -> None:
         """Without a survey the first pose defines the map's frame, so it is exact."""
@@ -282,7 +282,7 @@ class Extension:
         tag = se2.to_world(there, (ahead, left) + drift[0] * se2.rotate(-placed.at.pose[2], placed.shift[:2]))
         tag_height = up + (placed.at.height - keyframe.height + placed.shift[2] if altitude else 0.0)
         position_drift, yaw_drift = self.noise.drift_between(settings, keyframe, placed.middle or placed.at)
-        odometry_variance = placed.doubt**2 + position_drift + yaw_drift * (ahead**2 + left**2) / 2
+        odometry_variance = placed.gap_sigma**2 + position_drift + yaw_drift * (ahead**2 + left**2) / 2
         sigma = math.sqrt(self.noise.range_variance(settings, placed) + odometry_variance)
         scale, offset = self._range_latents
         factor = Range(

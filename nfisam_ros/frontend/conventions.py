@@ -107,8 +107,8 @@ class YawUnit:
         place = complex(x, y)
         if self._place is None or abs(place - self._place) >= _CHORD:
             if self._place is not None:
-                slips = cmath.phase(place - self._place) - np.array([math.radians(yaw), yaw, 0.0])
-                self._agreement, self._chords = self._agreement + np.exp([[1j], [2j]] * slips), self._chords + 1
+                angles = cmath.phase(place - self._place) - np.array([math.radians(yaw), yaw, 0.0])
+                self._agreement, self._chords = self._agreement + np.exp([[1j], [2j]] * angles), self._chords + 1
             self._place = place
 
     @property

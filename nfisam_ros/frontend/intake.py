@@ -261,8 +261,8 @@ class Intake:
         if found is None:
             self.report.drop("range_late")
             return
-        at, doubt = found
-        if doubt > 2 * (reading.sigma or self._range_sigma):
+        at, gap_sigma = found
+        if gap_sigma > 2 * (reading.sigma or self._range_sigma):
             self.report.drop("range_without_odometry")
             return
         named = (reading.beacon_id,) if reading.beacon_id else tuple(filter(None, reading.candidate_ids))
@@ -270,7 +270,7 @@ class Intake:
         if place is None and reading.beacon_id in self.roster.heard:
             self.tags.note_unplaced(reading.tag, reading.beacon_id)
         tag = _on_track(at, lever_at(at, place, self.settings, odometer.has_climbed))
-        observation = Observation(at, named, reading.distance, reading.sigma, tag, reading.arrival, doubt, place)
+        observation = Observation(at, named, reading.distance, reading.sigma, tag, reading.arrival, gap_sigma, place)
         self._thinning.note(reading.distance)
         for each in self._past_probation(observation, self.roster.is_new(reading.beacon_id)):
             if beacon_ids := self.roster.targets_of(each.beacon_ids, self.report):
@@ -291,7 +291,7 @@ class Intake:
         return [*self.probation.release(is_vouched_for), observation]
 
     def _take(self, observation: Observation) -> None:
-        at, beacon_ids, distance, sigma, tag, arrival, doubt, place = observation
+        at, beacon_ids, distance, sigma, tag, arrival, gap_sigma, place = observation
         self.probation.pass_time(observation)
         self.unchecked.append(observation)
         if cause := self.exclusions.cause(beacon_ids, distance):
@@ -300,12 +300,12 @@ class Intake:
         settings, echo = self.settings.range, self._echo(observation)
         spacing = settings.spacing or self._keyframe_distance
         link = Link(beacon_ids, place)
-        if may_average := len(beacon_ids) == 1 and not doubt:
+        if may_average := len(beacon_ids) == 1 and not gap_sigma:
             self.averaging.add(link, Sample(at, tag, distance), spacing)
         if not self._thinning.wants(echo, link, spacing, drop_spikes=settings.outlier_probability > 0):
             return
         typical = self._thinning.typical_distance or distance
-        placed = PlacedRange(at, beacon_ids, distance, sigma, typical, arrival, doubt, tag_place=place)
+        placed = PlacedRange(at, beacon_ids, distance, sigma, typical, arrival, gap_sigma, tag_place=place)
         if may_average:
             placed = replace(placed, **vars(self.averaging.take(link, spacing)))
             self.report.counts.ranges_averaged += placed.count - 1
@@ -313,7 +313,7 @@ class Intake:
         self.backlog.shed(self.report)
 
     def _echo(self, observation: Observation) -> Echo:
-        sigma = math.hypot(observation.sigma or self._range_sigma, observation.doubt)
+        sigma = math.hypot(observation.sigma or self._range_sigma, observation.gap_sigma)
         return Echo(observation.tag, observation.distance, sigma)
 
 

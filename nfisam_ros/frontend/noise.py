@@ -63,9 +63,9 @@ class Noise:
     """Errors that last over several stretches count as if their variance were this many times as large."""
     outliers: Outliers | None = None
     shadowed: frozenset[PlacedRange] = frozenset()
-    slip: float = 1.0
-    swerve: float = 1.0
-    climb: float = 1.0
+    translation: float = 1.0
+    rotation: float = 1.0
+    height: float = 1.0
     """The variances of odometry's position, yaw and height, over those that the settings begin with."""
 
     def first_variance(self, settings: Settings, typical_distance: float) -> float:
@@ -107,21 +107,22 @@ class Noise:
         return (learned or Outliers.assumed(probability, sigma)).of(placed, sigma, placed in self.shadowed)
 
     def odometry_factors(self, settings: Settings) -> tuple[float, float, float]:
-        """`slip`, `swerve` and `climb`, with 1 for whichever is given."""
+        """`translation`, `rotation` and `height`, with 1 for whichever is given."""
         odometry = settings.odometry
         given = odometry.translation_noise, odometry.rotation_noise, odometry.height_noise
-        slip, swerve, climb = (
+        translation, rotation, height = (
             own if is_learned(value) else 1.0
-            for own, value in zip((self.slip, self.swerve, self.climb), given, strict=True)
+            for own, value in zip((self.translation, self.rotation, self.height), given, strict=True)
         )
-        return (1.0, 1.0, climb) if odometry.use_twist_covariance else (slip, swerve, climb)
+        return (1.0, 1.0, height) if odometry.use_twist_covariance else (translation, rotation, height)
 
     def motion_parts(self, settings: Settings, keyframe: Keyframe) -> tuple[Array, Array]:
-        """The covariance of the motion to a keyframe, as the parts from slip and from swerve."""
-        if keyframe.slip_variance is None:
+        """The covariance of the motion to a keyframe, as the parts from translation and from rotation."""
+        if keyframe.translation_variance is None:
             return np.zeros((3, 3)), keyframe.covariance
-        slipped, (slip, swerve, _) = keyframe.slip_variance * np.diag([1.0, 1.0, 0.0]), self.odometry_factors(settings)
-        return slip * slipped, swerve * (keyframe.covariance - slipped)
+        translation, rotation, _ = self.odometry_factors(settings)
+        translated = keyframe.translation_variance * np.diag([1.0, 1.0, 0.0])
+        return translation * translated, rotation * (keyframe.covariance - translated)
 
     def drift_between(self, settings: Settings, first: Waypoint, second: Waypoint) -> tuple[float, float]:
         """The variance that odometry adds to each of x and y, and to yaw."""

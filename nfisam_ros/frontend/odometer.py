@@ -42,7 +42,7 @@ class Odometer:
     @classmethod
     def starting_at(cls, reading: OdometryReading) -> "Odometer":
         start = Waypoint(0, reading.stamp, reading.pose, height=reading.height, tilt=reading.tilt)
-        track = Track(start, start.pose, slip_variance=0.0)
+        track = Track(start, start.pose, translation_variance=0.0)
         return cls(Continuity(reading), track, start, recent=[start], level=reading.height)
 
     def to_resume_from(self) -> "Odometer":
@@ -94,9 +94,9 @@ class Odometer:
         return may_drift and noise.drift_between(settings, self.keyframe, now)[0] > (range_sigma / 2) ** 2
 
     def cut_keyframe(self, settings: Settings, hint: PoseHint | None = None) -> Keyframe:
-        covariance, slip_variance = self.track.cut(settings.odometry)
+        covariance, translation_variance = self.track.cut(settings.odometry)
         self.keyframe = self.track.now
-        return Keyframe(self.keyframe, covariance, hint, slip_variance, self.has_climbed)
+        return Keyframe(self.keyframe, covariance, hint, translation_variance, self.has_climbed)
 
     def at(self, stamp: float) -> tuple[Waypoint, float] | None:
         """The waypoint at a past stamp, and the metres that it may be off by in a gap. None if it is too old."""
@@ -106,11 +106,11 @@ class Odometer:
         if index == 0:
             return (self.recent[0], 0.0) if self.recent[0].stamp - stamp <= self.continuity.period else None
         before, after = self.recent[index - 1], self.recent[index]
-        seconds, doubt = after.stamp - before.stamp, 0.0
+        seconds, gap_sigma = after.stamp - before.stamp, 0.0
         if self.continuity.is_gap(seconds) and (chord := before.distance_to(after)):
             speed = max(chord / seconds, min(self.continuity.cruise_speed, 10 * chord / seconds))
-            doubt = 0.5 * speed * min(stamp - before.stamp, after.stamp - stamp)
-        return before.toward(after, stamp), doubt
+            gap_sigma = 0.5 * speed * min(stamp - before.stamp, after.stamp - stamp)
+        return before.toward(after, stamp), gap_sigma
 
     def _next(self, reading: OdometryReading, pose: Array, seconds: float) -> Waypoint:
         now = self.track.now

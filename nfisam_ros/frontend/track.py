@@ -38,10 +38,10 @@ class Waypoint:
     def distance_to(self, other: "Waypoint") -> float:
         return math.hypot(other.pose[0] - self.pose[0], other.pose[1] - self.pose[1])
 
-    def drift_to(self, later: "Waypoint", slip: float = 1.0, swerve: float = 1.0) -> tuple[float, float]:
+    def drift_to(self, later: "Waypoint", translation: float = 1.0, rotation: float = 1.0) -> tuple[float, float]:
         """The variance that odometry adds to each of x and y, and to yaw, if its own are so many times the stated."""
-        position = slip * abs(later.position_variance - self.position_variance)
-        yaw = swerve * abs(later.yaw_variance - self.yaw_variance)
+        position = translation * abs(later.position_variance - self.position_variance)
+        yaw = rotation * abs(later.yaw_variance - self.yaw_variance)
         return position + yaw * self.distance_to(later) ** 2 / 6, yaw
 
     def travel_to(self, later: "Waypoint") -> Travel:
@@ -91,8 +91,8 @@ class Track:
     """Of the motion since the last `cut`."""
     twist_variances: Array = field(default_factory=lambda: np.zeros(3))
     """What the messages since `counted` say of their noise; NaN where one said nothing usable."""
-    slip_variance: float | None = None
-    """What slip has added to each of x and y in `covariance`. None if there was motion that odometry did not see."""
+    translation_variance: float | None = None
+    """The translation noise's part of x and of y in `covariance`. None if odometry did not see all of the motion."""
 
     def advance(self, to: Waypoint, twist_covariance: Array | None, settings: OdometrySettings) -> None:
         """`to` is `now` with the new stamp and place."""
@@ -112,13 +112,13 @@ class Track:
         """For motion that odometry did not see."""
         self._add(np.diag([position_variance, position_variance, yaw_variance]))
         if position_variance or yaw_variance:
-            self.slip_variance = None
+            self.translation_variance = None
 
     def cut(self, settings: OdometrySettings) -> tuple[Array, float | None]:
-        """The covariance and the slip variance of the motion since the last cut."""
+        """The covariance and the translation variance of the motion since the last cut."""
         self._add_drift(settings)
-        cut = self.covariance, self.slip_variance
-        self.covariance, self.slip_variance = np.zeros((3, 3)), 0.0
+        cut = self.covariance, self.translation_variance
+        self.covariance, self.translation_variance = np.zeros((3, 3)), 0.0
         return cut
 
     def _add_drift(self, settings: OdometrySettings) -> None:
@@ -138,8 +138,8 @@ class Track:
         step = chord * cmath.rect(1.0, half)
         self.covariance = carried(self.covariance, (step.real, step.imag, 2 * half))
         self._add(carried(noise, (chord.real / 2, chord.imag / 2, half)))
-        if self.slip_variance is not None:
-            self.slip_variance += min(forward, sideways)
+        if self.translation_variance is not None:
+            self.translation_variance += min(forward, sideways)
         now, metre_seconds = self.now, self.now.metre_seconds + length * self.now.seconds
         self.now = replace(
             now, metres=now.metres + length, advance=now.advance + chord.real, metre_seconds=metre_seconds

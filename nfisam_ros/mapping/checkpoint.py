@@ -35,7 +35,7 @@ _VERSION_KEY = "nfisam_checkpoint_version"
 
 
 @dataclass(frozen=True)
-class Made:
+class SavedSettings:
     """The parameters in force, with the beacons that they and `beacons.file` listed."""
 
     values: dict[str, Any]
@@ -43,7 +43,7 @@ class Made:
     listed: dict[str, KnownBeacon]
 
     @classmethod
-    def of(cls, settings: Settings, listed: Mapping[str, KnownBeacon]) -> "Made":
+    def of(cls, settings: Settings, listed: Mapping[str, KnownBeacon]) -> "SavedSettings":
         return cls(settings.values(), settings.learned, dict(listed))
 
     @property
@@ -68,7 +68,7 @@ class Progress:
     """None in a checkpoint from before the sensors were learned."""
     tilts: dict[Pose, tuple[float, float]] = field(default_factory=dict)
     altitudes: dict[Altitude, float] = field(default_factory=dict)
-    made: Made | None = None
+    made: SavedSettings | None = None
     """None in a checkpoint of format 1."""
 
 
@@ -76,7 +76,7 @@ class Progress:
 _SAVED_CLASSES: list[type] = [
     *(Progress, Odometer, Continuity, Rates, OdometryReading, Track, Waypoint),
     *(Backlog, Keyframe, PoseHint, PlacedRange, Counts, Chain),
-    *(Noise, Outliers, NullHypothesis, Record, Mounting, Likeness, Made, KnownBeacon),
+    *(Noise, Outliers, NullHypothesis, Record, Mounting, Likeness, SavedSettings, KnownBeacon),
 ]
 
 

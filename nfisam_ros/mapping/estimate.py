@@ -121,8 +121,8 @@ class Estimate:
         pose = se2.compose(self.mode.mean, motion)
         position_drift, yaw_drift = self.sensors.noise.drift_between(settings, keyframe, now)
         covariance = carried(self.mode.covariance, np.append(pose[:2] - self.mode.mean[:2], 0.0))
-        if doubt := self.health.doubt:
-            position_drift, yaw_drift = position_drift + doubt**2, yaw_drift + LOST_TURN**2
+        if pose_sigma := self.health.pose_sigma:
+            position_drift, yaw_drift = position_drift + pose_sigma**2, yaw_drift + LOST_TURN**2
         covariance = covariance + np.diag([position_drift, position_drift, yaw_drift])
         map_T_odom = se2.compose(pose, se2.inverse(odometry_pose))
         robot = Robot(now.stamp, pose, covariance, map_T_odom, self.posterior.recent[self.pose], motion)

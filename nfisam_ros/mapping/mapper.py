@@ -29,7 +29,7 @@ from nfisam_ros.inference.solver import Solver
 from nfisam_ros.inference.update.recovery import Event
 from nfisam_ros.io.beacon_map import known_beacons, write_beacon_map
 from nfisam_ros.io.carried_values import read_carried_values, values_to_carry
-from nfisam_ros.mapping.checkpoint import Made, Progress, read_checkpoint, write_checkpoint
+from nfisam_ros.mapping.checkpoint import Progress, SavedSettings, read_checkpoint, write_checkpoint
 from nfisam_ros.mapping.estimate import Estimate, Robot
 from nfisam_ros.mapping.export import mapped_beacons
 from nfisam_ros.mapping.integrity.findings import Remedy, Repair
@@ -236,7 +236,7 @@ class Mapper:
                     solution.record,
                     dict(path_so_far.tilts),
                     dict(path_so_far.trajectory.altitudes),
-                    Made.of(self.settings, self._roster.listed),
+                    SavedSettings.of(self.settings, self._roster.listed),
                 )
             self._saved_digest = write_checkpoint(Path(path), progress, solution.solver, self._saved_digest)
 
@@ -264,7 +264,7 @@ class Mapper:
         intake.odometer, intake.backlog, intake.report.counts = progress.odometer, resumption.backlog, progress.counts
         intake.noise, intake.averaging.white_variance = progress.noise, progress.noise.white_variance
         intake.report.warnings += resumption.warnings
-        mapper._monitor.recall(mapper._smoother.solution.chain.disowned, mapper._roster.listed)
+        mapper._monitor.recall(mapper._smoother.solution.chain.rejected_entries, mapper._roster.listed)
         intake.report.adopt(mapper._monitor.report)
         if progress.chain.length:
             mapper._publish((), mapper._trace(whole_path=False))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from nfisam_ros.frontend.backlog import Backlog, Keyframe, PlacedRange
-from nfisam_ros.frontend.chain import Chain, Extension, UsedRange, can_begin
+from nfisam_ros.frontend.chain import Chain, FactorBuilder, UsedRange, can_begin
 from nfisam_ros.frontend.latents import DRIFT, altitude_of
 from nfisam_ros.frontend.noise import Noise
 from nfisam_ros.frontend.roster import KnownBeacon, any_surveyed
@@ -118,14 +118,14 @@ class Smoother:
             self._begin_stage()
         learned = self._learn(batch)
         solution, detached = self.solution, frozenset(filter(contradicts, learned.keyframes))
-        extension = Extension(solution.chain, self.settings, self._trusted, solution.noise, self._drift)
-        extension.add(learned, detached.__contains__)
-        self.outcome.events += solution.solver.update(extension.factors).events
-        self.solution = replace(solution, chain=extension.chain, record=solution.record.plus(learned, detached))
-        self.path.stamps |= extension.stamps
-        self.path.tilts |= extension.tilts
-        self.outcome.ranges += extension.ranges
-        self.outcome.late_ranges += len(batch.ranges) - len(extension.ranges)
+        builder = FactorBuilder(solution.chain, self.settings, self._trusted, solution.noise, self._drift)
+        builder.add(learned, detached.__contains__)
+        self.outcome.events += solution.solver.update(builder.factors).events
+        self.solution = replace(solution, chain=builder.chain, record=solution.record.plus(learned, detached))
+        self.path.stamps |= builder.stamps
+        self.path.tilts |= builder.tilts
+        self.outcome.ranges += builder.ranges
+        self.outcome.late_ranges += len(batch.ranges) - len(builder.ranges)
         self._stages[-1].batch += batch
         self._detached.update(keyframe.at.serial for keyframe in detached)
         waypoints = [*(each.at for each in batch.keyframes), *(each.at for each in batch.ranges)]

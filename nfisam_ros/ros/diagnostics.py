@@ -40,7 +40,7 @@ class _Window:
         return float(np.percentile(values, percent)) if (values := self.values()) else ""
 
 
-class Monitor:
+class Diagnostics:
     """Rates and times are over the last five seconds, by the wall clock."""
 
     def __init__(self, node_name: str, odometry_topic: str, range_topics: Sequence[str]) -> None:
@@ -155,7 +155,7 @@ class Monitor:
             **(calibration if calibrated is mapper else {}),
         }
         if troubles := health.troubles:
-            level = DiagnosticStatus.ERROR if health.doubt else DiagnosticStatus.WARN
+            level = DiagnosticStatus.ERROR if health.pose_sigma else DiagnosticStatus.WARN
             return self._status("map", level, " ".join(troubles[:_MOST_TROUBLES]), values)
         if fit < _LEAST_RANGE_FIT:
             return self._status("map", DiagnosticStatus.WARN, f"Only {fit:.0%} of the ranges fit the estimate.", values)

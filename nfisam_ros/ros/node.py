@@ -21,7 +21,7 @@ from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.measurements import OdometryReading, RangeReading, planar_covariance, planar_pose
 from nfisam_ros.mapping.mapper import Mapper
 from nfisam_ros.ros import parameters, qos
-from nfisam_ros.ros.diagnostics import Monitor
+from nfisam_ros.ros.diagnostics import Diagnostics
 from nfisam_ros.ros.inputs import Inputs
 from nfisam_ros.ros.lifecycle import ManagedNode
 from nfisam_ros.ros.outputs import Outputs
@@ -45,10 +45,10 @@ class NfisamNode(ManagedNode):
         self._storage = storage = Storage(settings, name)
         mapper = storage.resume(settings) or Mapper(settings)
         self._outputs = Outputs(self, mapper, settings.node)
-        self._diagnostics = qos.publisher(self, DiagnosticArray, "/diagnostics", QoSProfile(depth=10))
+        self._diagnostics_publisher = qos.publisher(self, DiagnosticArray, "/diagnostics", QoSProfile(depth=10))
         self._inputs = inputs = Inputs(self, settings, self._guarded, self._on_odometry, self._on_ranges)
-        self._monitor = Monitor(name, inputs.odometry_topic, inputs.range_topics)
-        self._worker = Worker(self, mapper, self._outputs, storage, self._monitor)
+        self._diagnostics = Diagnostics(name, inputs.odometry_topic, inputs.range_topics)
+        self._worker = Worker(self, mapper, self._outputs, storage, self._diagnostics)
         on_initial_pose = self._guarded(self._on_initial_pose)
         qos.subscription(self, PoseWithCovarianceStamped, "initialpose", on_initial_pose, QoSProfile(depth=1))
         self.create_service(Empty, "reinitialize_global_localization", self._on_global_localization)
@@ -66,8 +66,11 @@ class NfisamNode(ManagedNode):
         try:
             storage.probe()
         except InputError as error:  # Nobody has asked for a checkpoint, so the node is of use without one.
-            self._monitor.last_save = False, f"This run will not be saved: {error}. Set node.checkpoint or ROS_HOME."
-            self.get_logger().error(self._monitor.last_save[1])
+            self._diagnostics.last_save = (
+                False,
+                f"This run will not be saved: {error}. Set node.checkpoint or ROS_HOME.",
+            )
+            self.get_logger().error(self._diagnostics.last_save[1])
 
     def start(self) -> None:
         if self._settings.node.autostart:
@@ -98,14 +101,14 @@ class NfisamNode(ManagedNode):
             try:
                 callback(message)
             except Exception as error:
-                self._monitor.messages["unreadable"] += 1
+                self._diagnostics.messages["unreadable"] += 1
                 text = f"A {type(message).__name__} message was dropped: {error}"
                 self.get_logger().error(text, throttle_duration_sec=_REMINDER_SECONDS)
 
         return guarded
 
     def _on_odometry(self, reading: OdometryReading) -> None:
-        self._monitor.messages["odometry"] += 1
+        self._diagnostics.messages["odometry"] += 1
         self._worker.mapper.add_odometry(reading)
         if self._worker.mapper.clock_went_back:
             self._start_afresh("the clock went back")
@@ -115,7 +118,7 @@ class NfisamNode(ManagedNode):
         self._worker.notice_input()
 
     def _on_ranges(self, readings: Sequence[RangeReading]) -> None:
-        self._monitor.messages["range"] += 1
+        self._diagnostics.messages["range"] += 1
         for reading in readings:
             self._worker.mapper.add_range(reading)
         self._worker.notice_input()
@@ -181,14 +184,14 @@ class NfisamNode(ManagedNode):
 
     def _report(self) -> None:
         self._log_warnings()
-        if time.monotonic() - self._active_since > _PATIENCE_SECONDS and (silent := self._monitor.silent_topics()):
+        if time.monotonic() - self._active_since > _PATIENCE_SECONDS and (silent := self._diagnostics.silent_topics()):
             text = f"No messages on {' or '.join(silent)}.{self._inputs.hint()}"
             self.get_logger().warning(text, throttle_duration_sec=_REMINDER_SECONDS)
         if self._settings.node.publish_tf and self._outputs.odom_frame == self._settings.node.map_frame:
             self.get_logger().warning("No TF is sent: odometry's frame is the map's. Set node.map_frame.", once=True)
         header = Header(stamp=self.get_clock().now().to_msg())
-        statuses = self._monitor.statuses(self._worker.mapper, self.state)
-        self._diagnostics.publish(DiagnosticArray(header=header, status=statuses))
+        statuses = self._diagnostics.statuses(self._worker.mapper, self.state)
+        self._diagnostics_publisher.publish(DiagnosticArray(header=header, status=statuses))
         self._outputs.greet_newcomers()
 
     def _log_warnings(self) -> None:

@@ -10,7 +10,7 @@ from rclpy.node import Node
 
 from nfisam_ros.errors import InputError
 from nfisam_ros.mapping.mapper import Mapper
-from nfisam_ros.ros.diagnostics import Monitor
+from nfisam_ros.ros.diagnostics import Diagnostics
 from nfisam_ros.ros.storage import Storage
 
 Reply = Callable[[bool, str], None]
@@ -30,10 +30,10 @@ class Ended:
 class Saver:
     """Any thread may add to `ended` and `requests`. One at a time does the rest."""
 
-    def __init__(self, node: Node, mapper: Mapper, storage: Storage, monitor: Monitor) -> None:
+    def __init__(self, node: Node, mapper: Mapper, storage: Storage, diagnostics: Diagnostics) -> None:
         self.ended: deque[Ended] = deque()
         self.requests: deque[Reply] = deque()
-        self._log, self._storage, self._monitor = node.get_logger(), storage, monitor
+        self._log, self._storage, self._diagnostics = node.get_logger(), storage, diagnostics
         self._saved, self._last_save, self._next_try = mapper.estimate, time.monotonic(), -math.inf
         self._has_pruned = False
 
@@ -85,7 +85,7 @@ class Saver:
 
     def _hold_back(self, cause: str) -> None:
         message = f"{cause}. The old run is kept in memory, and its checkpoint is not overwritten until it is safe."
-        self._monitor.last_save, self._next_try = (False, message), time.monotonic() + _RETRY_SECONDS
+        self._diagnostics.last_save, self._next_try = (False, message), time.monotonic() + _RETRY_SECONDS
         for ended in list(self.ended):
             if ended.reply:
                 ended.reply(False, message)
@@ -109,7 +109,7 @@ class Saver:
             outcome = True, f"Saved to {write(mapper)}."
         except Exception as error:
             outcome = False, f"Not saved: {error}"
-            if not self._monitor.last_save[1].startswith(outcome[1]):
+            if not self._diagnostics.last_save[1].startswith(outcome[1]):
                 self._log.error(outcome[1])
-        self._monitor.last_save = outcome
+        self._diagnostics.last_save = outcome
         return outcome

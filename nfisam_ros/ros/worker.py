@@ -13,7 +13,7 @@ from rclpy.node import Node
 from nfisam_ros.errors import InputError
 from nfisam_ros.mapping.estimate import Estimate
 from nfisam_ros.mapping.mapper import Mapper
-from nfisam_ros.ros.diagnostics import Monitor
+from nfisam_ros.ros.diagnostics import Diagnostics
 from nfisam_ros.ros.loop import Loop
 from nfisam_ros.ros.outputs import Outputs
 from nfisam_ros.ros.saver import Ended, Reply, Saver
@@ -28,11 +28,13 @@ _GRACE_SECONDS, _PATIENCE_SECONDS = 1.0, 5.0
 
 
 class Worker:
-    def __init__(self, node: Node, mapper: Mapper, outputs: Outputs, storage: Storage, monitor: Monitor) -> None:
+    def __init__(
+        self, node: Node, mapper: Mapper, outputs: Outputs, storage: Storage, diagnostics: Diagnostics
+    ) -> None:
         self.mapper = mapper
         """The one that takes input now."""
         self._log, self._clock = node.get_logger(), node.get_clock()
-        self._outputs, self._monitor, self._saver = outputs, monitor, Saver(node, mapper, storage, monitor)
+        self._outputs, self._diagnostics, self._saver = outputs, diagnostics, Saver(node, mapper, storage, diagnostics)
         self._shown: Estimate | None = None
         self._last_input = self._flushed_input = time.monotonic()
         self._next_display = -math.inf
@@ -80,7 +82,7 @@ class Worker:
         return is_saved
 
     def _report_failure(self, error: Exception) -> None:
-        self._monitor.record_failure(f"{type(error).__name__}: {error}")
+        self._diagnostics.record_failure(f"{type(error).__name__}: {error}")
         detail = error if isinstance(error, InputError) else traceback.format_exc()
         self._log.error(f"The worker failed, and goes on from its last good state on {self.mapper.device}: {detail}")
 
@@ -96,7 +98,7 @@ class Worker:
                 self._outputs.publish_update(mapper, estimate)
                 now = self._clock.now().nanoseconds * 1e-9
                 latencies = [max(now - used.arrival, 0.0) for used in estimate.ranges if used.arrival]
-                self._monitor.record_update(time.monotonic() - began, latencies, estimate.posterior.report)
+                self._diagnostics.record_update(time.monotonic() - began, latencies, estimate.posterior.report)
                 self._displaying.wake()
         finally:
             # With more work waiting, a background thread would wake only to compete with the next update.
@@ -110,10 +112,10 @@ class Worker:
         if estimate and estimate is not self._shown and self._outputs.is_active and began >= self._next_display:
             self._shown = estimate
             self._outputs.publish_map(mapper, estimate)
-            self._monitor.record_calibration(mapper, estimate)
+            self._diagnostics.record_calibration(mapper, estimate)
             seconds = time.thread_time() - worked
             self._next_display = began + max(self._outputs.settings.display_period, seconds / _DISPLAY_SHARE)
-            self._monitor.record_display(seconds)
+            self._diagnostics.record_display(seconds)
 
     def _save(self) -> None:
         # Taken first, so that every run before this one is retired by the time that this one is saved.

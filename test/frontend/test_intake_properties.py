@@ -7,7 +7,7 @@ from frontend_support import START, feed, feed_in_order, intake, odometry, range
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from nfisam_ros.frontend.chain import Chain, Extension
+from nfisam_ros.frontend.chain import Chain, FactorBuilder
 from nfisam_ros.frontend.measurements import OdometryReading, RangeReading
 from nfisam_ros.graph import se2
 from nfisam_ros.graph.factors import Prior, RelativePose
@@ -32,9 +32,9 @@ CLEAN = sorted([*odometry(5), *ranges(5)], key=lambda each: each.stamp)
 
 def factors_of(front):
     front.flush()
-    extension = Extension(Chain(), front.settings, {})
-    extension.add(front.backlog, lambda keyframe: False)
-    return extension
+    builder = FactorBuilder(Chain(), front.settings, {})
+    builder.add(front.backlog, lambda keyframe: False)
+    return builder
 
 
 @settings(seeded, max_examples=150)
@@ -44,12 +44,12 @@ def test_any_input_gives_one_valid_chain_and_every_range_is_accounted_for(intrus
     for index, reading in intrusions:
         readings.insert(index, reading)
     front = feed_in_order(intake({"odometry.use_twist_covariance": use_twist}), readings)
-    extension, counts = factors_of(front), front.report.counts
+    builder, counts = factors_of(front), front.report.counts
     dropped = sum(count for cause, count in counts.dropped.items() if cause.startswith("range_"))
-    assert counts.ranges == len(extension.ranges) + dropped + len(front.probation.observations)
-    links = [(each.first, each.second) for each in extension.factors if isinstance(each, RelativePose)]
-    assert links == [(f"X{index}", f"X{index + 1}") for index in range(extension.chain.length - 1)]
-    assert sum(isinstance(each, Prior) for each in extension.factors) == 1
+    assert counts.ranges == len(builder.ranges) + dropped + len(front.probation.observations)
+    links = [(each.first, each.second) for each in builder.factors if isinstance(each, RelativePose)]
+    assert links == [(f"X{index}", f"X{index + 1}") for index in range(builder.chain.length - 1)]
+    assert sum(isinstance(each, Prior) for each in builder.factors) == 1
 
 
 @seeded

@@ -117,7 +117,7 @@ def test_of_two_surveyed_beacons_that_disagree_neither_loses_its_survey():
     survey = wrong_survey(DRIVE, 2.0)
     outcome = solve(given=survey | {"beacons.x": survey["beacons.x"][:2], "beacons.y": survey["beacons.y"][:2]})
     assert set() < outcome.estimate.health.suspects.keys() <= {"0", VICTIM}
-    assert not outcome.estimate.sensors.chain.disowned
+    assert not outcome.estimate.sensors.chain.rejected_entries
 
 
 @pytest.mark.parametrize("failing", ["integrity.monitor.most_pulled", "smoother._amended"])

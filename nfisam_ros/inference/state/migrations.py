@@ -69,7 +69,23 @@ def _with_name(value: Any, old: Variable, new: Variable) -> Any:
     return new if isinstance(value, Variable) and value == old else value
 
 
-MIGRATIONS: list[Migration] = [_let_beacons_leave_the_root]
+_FIELDS_OF_VERSION_3 = {
+    "Noise": {"slip": "translation", "swerve": "rotation", "climb": "height"},
+    "Keyframe": {"slip_variance": "translation_variance"},
+    "Track": {"slip_variance": "translation_variance"},
+    "PlacedRange": {"doubt": "gap_sigma"},
+    "Chain": {"disowned": "rejected_entries"},
+}
+
+
+def _keep_a_journal(records: list[Record]) -> None:
+    for record in records:
+        names = _FIELDS_OF_VERSION_3.get(record.kind, {})
+        record.fields = {names.get(name, name): value for name, value in record.fields.items()}
+        record.kind = "SavedSettings" if record.kind == "Made" else record.kind
+
+
+MIGRATIONS: list[Migration] = [_let_beacons_leave_the_root, _keep_a_journal]
 """The first lifts version 1 to 2, and so on. Users' files depend on them, so they are only ever appended to."""
 
 VERSION = 1 + len(MIGRATIONS)

@@ -11,7 +11,7 @@ from nfisam_ros.graph.variables import Array
 from nfisam_ros.mapping.integrity.findings import Diagnosis, Remedy, Repair
 from nfisam_ros.mapping.integrity.fits import Place, Ranges, locate_beacon
 from nfisam_ros.mapping.integrity.pose_check import unexplained_change
-from nfisam_ros.mapping.integrity.view import HungRange, View, tolerance
+from nfisam_ros.mapping.integrity.view import AttachedRange, View, tolerance
 
 NOT_AS_SURVEYED = "is not where the survey has it. It may have been moved: mend the survey. It is mapped anew."
 
@@ -38,31 +38,31 @@ _SHORT_SECONDS = 5.0
 class BeaconWatch:
     """The cheap part, which sees every range of one beacon and says when a diagnosis is worth its cost."""
 
-    latest: HungRange
-    anchor: HungRange
+    latest: AttachedRange
+    anchor: AttachedRange
     """The latest range that fitted."""
-    onset: HungRange
+    onset: AttachedRange
     """The first since the evidence was last nil."""
-    first_repeat: HungRange
+    first_repeat: AttachedRange
     repeats: int = 0
     nats: float = 0.0
     fits_in_a_row: int = 0
     _unseen: int = 0
 
     @classmethod
-    def starting_at(cls, hung: HungRange) -> "BeaconWatch":
-        return cls(hung, hung, hung, hung)
+    def starting_at(cls, attached: AttachedRange) -> "BeaconWatch":
+        return cls(attached, attached, attached, attached)
 
-    def add(self, hung: HungRange, miss: float, sigma: float) -> None:
-        if hung.observation.distance != self.latest.observation.distance:
-            self.first_repeat, self.repeats = hung, 0
+    def add(self, attached: AttachedRange, miss: float, sigma: float) -> None:
+        if attached.observation.distance != self.latest.observation.distance:
+            self.first_repeat, self.repeats = attached, 0
         # A beacon that is open may have a mode for each of two radios, but its ranges still jump between them.
-        is_odd = miss or unexplained_change(self.latest, hung, sigma)
-        self.onset = self.onset if self.nats else hung
+        is_odd = miss or unexplained_change(self.latest, attached, sigma)
+        self.onset = self.onset if self.nats else attached
         self.nats = min(max(self.nats + (_MISS_NATS if is_odd else _FIT_NATS), 0.0), _MOST_NATS)
-        self.latest, self.repeats, self._unseen = hung, self.repeats + 1, self._unseen + 1
+        self.latest, self.repeats, self._unseen = attached, self.repeats + 1, self._unseen + 1
         self.fits_in_a_row = 0 if is_odd else self.fits_in_a_row + 1
-        self.anchor = self.anchor if miss else hung
+        self.anchor = self.anchor if miss else attached
 
     @property
     def is_repeating(self) -> bool:
@@ -88,12 +88,14 @@ class BeaconWatch:
 class Examination:
     """The costly part: each cause is tried on the beacon's latest ranges."""
 
-    def __init__(self, view: View, beacon_id: str, history: Sequence[HungRange], onset: HungRange) -> None:
+    def __init__(self, view: View, beacon_id: str, history: Sequence[AttachedRange], onset: AttachedRange) -> None:
         self.view, self.beacon_id, self.history, self.onset = view, beacon_id, history, onset
-        self.hung = _spread_out(history, view.typical_distance / _SPOTS_A_RANGE)
-        self.metres, self.serials = np.array([(h.observation.at.metres, h.observation.at.serial) for h in self.hung]).T
-        self.residuals, self.misses, _ = np.nan_to_num(view.residuals(self.hung))
-        self.ranges = Ranges(*view.tags(self.hung), view.distances(self.hung), view.sigmas(self.hung))
+        self.attached = _spread_out(history, view.typical_distance / _SPOTS_A_RANGE)
+        self.metres, self.serials = np.array(
+            [(h.observation.at.metres, h.observation.at.serial) for h in self.attached]
+        ).T
+        self.residuals, self.misses, _ = np.nan_to_num(view.residuals(self.attached))
+        self.ranges = Ranges(*view.tags(self.attached), view.distances(self.attached), view.sigmas(self.attached))
         self.is_late = self.serials >= onset.observation.at.serial
         self.mapped_at, self.height = view.place_of(beacon_id)
 
@@ -123,7 +125,7 @@ class Examination:
     def _swapped(self) -> Diagnosis | None:
         if self._surveyed_at is None or self.misses.astype(bool).mean() < _MOST or self._way(self.is_late) < _SHORT_WAY:
             return None
-        raw = np.array([each.observation.distance for each in self.hung])
+        raw = np.array([each.observation.distance for each in self.attached])
         # The offset that was learned has been bent by the wrong place, so the noise makes room for the true one.
         ranges = self.ranges._replace(distances=raw, sigmas=np.hypot(self.ranges.sigmas, tolerance(0.0) / 2))
         for other_id, known in self.view.listed.items():
@@ -211,7 +213,7 @@ class Examination:
         return Diagnosis(self.beacon_id, kind, text, Repair(remedy, since, self.beacon_id))
 
 
-def _spread_out(history: Sequence[HungRange], spot: float) -> list[HungRange]:
+def _spread_out(history: Sequence[AttachedRange], spot: float) -> list[AttachedRange]:
     spots = np.floor(np.array([each.observation.at.metres for each in history]) / spot)
     kept = np.flatnonzero(np.append([True, True], spots[2:] != spots[:-2])[: len(history)])
     # Pairs stay together as the rest is thinned, so that two radios that answer in turn are both seen.

@@ -59,7 +59,7 @@ class Health:
     """What is wrong with the input as a whole."""
     contradiction: float = 0.0
     """The metres by which the ranges contradict the pose now. Zero if they do not."""
-    doubt: float = 0.0
+    pose_sigma: float = 0.0
     """Metres by which the pose may be off, beyond what the posterior knows."""
     fit: Fit = field(default=Fit(), compare=False)
 

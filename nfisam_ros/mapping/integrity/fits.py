@@ -15,9 +15,9 @@ _LEAST_IN_SIGHT, _LEAST_POSSIBLE = 0.45, 0.9
 _WIDTHS = np.geomspace(30.0, 2.0, 12)
 """Of Cauchy's loss in each iteration, in sigmas. It begins wide, so that a poor start is not stuck."""
 _BEARINGS, _HEADINGS = 8, 12
-_HEIGHT_PLAY, _OFFSET_PLAY = 1.5, 0.3
+_HEIGHT_SIGMA, _OFFSET_SIGMA = 1.5, 0.3
 """Metres by which a beacon's height and offset may differ from the estimate's, which a fault has bent."""
-_BEND_PLAY, _STRETCH_PLAY = 0.05, 0.01
+_BEND_SIGMA, _STRETCH_SIGMA = 0.05, 0.01
 """Radians over a whole track, and a share of its length. Many ranges pull it several times as far."""
 _FREE = 1e3
 
@@ -71,7 +71,7 @@ def locate_beacon(ranges: Ranges, height: float) -> Place:
     rings = ranges.only(np.linspace(0, len(ranges.tags) - 1, 3, dtype=int))
     places = (rings.tags[:, None] + rings.distances[:, None] * _circle(_BEARINGS)).ravel()
     starts = np.column_stack(np.broadcast_arrays(places.real, places.imag, height, 0.0))
-    (x, y, z, offset), _ = _best(model, starts, np.array([_FREE, _FREE, _HEIGHT_PLAY, _OFFSET_PLAY]), ranges.sigmas)
+    (x, y, z, offset), _ = _best(model, starts, np.array([_FREE, _FREE, _HEIGHT_SIGMA, _OFFSET_SIGMA]), ranges.sigmas)
     return Place(complex(x, y), z, offset)
 
 
@@ -97,8 +97,8 @@ def place_track(ranges: Ranges, beacons: Array) -> Array:
     middle = len(steps) // 2
     places, yaws = np.meshgrid(beacons[middle] + ranges.distances[middle] * _circle(4), np.angle(_circle(_HEADINGS)))
     starts = np.column_stack(np.broadcast_arrays(places.real.ravel(), places.imag.ravel(), yaws.ravel(), 0.0, 0.0))
-    play = np.array([_FREE, _FREE, np.pi, _BEND_PLAY / (np.ptp(along) + 1.0), _STRETCH_PLAY])
-    return -_best(model, starts, play, ranges.sigmas)[1]
+    prior_sigmas = np.array([_FREE, _FREE, np.pi, _BEND_SIGMA / (np.ptp(along) + 1.0), _STRETCH_SIGMA])
+    return -_best(model, starts, prior_sigmas, ranges.sigmas)[1]
 
 
 def squared_scale(ranges: Ranges) -> tuple[float, float]:
@@ -125,14 +125,14 @@ def _circle(count: int) -> Array:
     return np.exp(2j * np.pi * np.arange(count) / count)
 
 
-def _best(model: Model, starts: Array, play: Array, sigmas: Array) -> tuple[Array, Array]:
-    """Reweighted Gauss-Newton from all starts at once, each with a prior of `play` about it."""
+def _best(model: Model, starts: Array, prior_sigmas: Array, sigmas: Array) -> tuple[Array, Array]:
+    """Reweighted Gauss-Newton from all starts at once, each with a prior of `prior_sigmas` about it."""
     unknowns = starts.copy()
     for width in _WIDTHS:
         residuals, slopes = model(unknowns)
         weighted = (slopes / (sigmas**2 + (residuals / width) ** 2)[..., None]).transpose(0, 2, 1)
-        gradient = weighted @ residuals[..., None] + ((unknowns - starts) / play**2)[..., None]
-        unknowns -= np.linalg.solve(weighted @ slopes + np.diag(play**-2.0), gradient)[..., 0]
+        gradient = weighted @ residuals[..., None] + ((unknowns - starts) / prior_sigmas**2)[..., None]
+        unknowns -= np.linalg.solve(weighted @ slopes + np.diag(prior_sigmas**-2.0), gradient)[..., 0]
     residuals = model(unknowns)[0]
     # A reading that is too short costs more than one that is too long, which a wall explains.
     best = np.minimum(np.square(residuals / sigmas), _FITTING_SIGMAS**2 * (1 + (residuals > 0))).sum(1).argmin()

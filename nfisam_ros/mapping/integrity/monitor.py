@@ -16,7 +16,7 @@ from nfisam_ros.mapping.integrity.findings import Diagnosis, Fit, Health, Remedy
 from nfisam_ros.mapping.integrity.odometry_check import MirrorCheck, ScaleCheck
 from nfisam_ros.mapping.integrity.pose_check import PoseCheck, unexplained_change
 from nfisam_ros.mapping.integrity.survey_check import fits_most_entries, most_pulled, oddly_offset
-from nfisam_ros.mapping.integrity.view import HungRange, View
+from nfisam_ros.mapping.integrity.view import AttachedRange, View
 
 _CHECK_SECONDS = 0.5
 """Of the recording, between two checks."""
@@ -37,7 +37,7 @@ _QUIET_SECONDS = 30.0
 """A contradiction that comes and goes is told once in so long, and a repair that has not helped is tried as seldom."""
 _MOST_RELOCALISATIONS, _RELOCALISATION_WAY = 3, 6.0
 """So many within so many typical ranges of driving are no accident."""
-_TRUSTED_SHARE, _WITNESSES = 0.6, 200
+_TRUSTED_SHARE, _REFERENCE_RANGES = 0.6, 200
 """A beacon is only blamed if this share of so many of the others' latest ranges fitted meanwhile."""
 _READMITTING_FITS = 50
 """In a row. A beacon that moves about passes through its old place in fewer."""
@@ -60,7 +60,7 @@ class Monitor:
         self._silenced: set[str] = set()
         self._prone_to_freeze: set[str] = set()
         self._pending: list[Observation] = []
-        self._history: deque[HungRange] = deque(maxlen=_KEPT_RANGES)
+        self._history: deque[AttachedRange] = deque(maxlen=_KEPT_RANGES)
         self._watches: dict[str, BeaconWatch] = {}
         self._pose, self._mirror, self._scale = PoseCheck(), MirrorCheck(), ScaleCheck()
         self._checked, self._miss_counts = 0, Counter[str]()
@@ -73,7 +73,7 @@ class Monitor:
 
     @property
     def health(self) -> Health:
-        doubt = max(self._pose.doubt, self._is_misled * self._typical_distance)
+        pose_sigma = max(self._pose.pose_sigma, self._is_misled * self._typical_distance)
         fit = Fit(
             self._checked,
             1 - self._miss_counts.total() / max(self._checked, 1),
@@ -84,7 +84,7 @@ class Monitor:
             frozenset(self._silenced),
             tuple(self.report.faults.values()),
             self._pose.metres,
-            doubt,
+            pose_sigma,
             fit,
         )
 
@@ -96,9 +96,9 @@ class Monitor:
         self._pending = [*self._pending, *observations][-_KEPT_RANGES:]
         self.report.faults = faults | self.report.faults
 
-    def recall(self, disowned: Iterable[str], listed: Mapping[str, KnownBeacon]) -> None:
+    def recall(self, rejected_entries: Iterable[str], listed: Mapping[str, KnownBeacon]) -> None:
         """A resumed run's survey still has the entries that its ranges disowned."""
-        for beacon_id in sorted(each for each in disowned if each in listed and listed[each].position):
+        for beacon_id in sorted(each for each in rejected_entries if each in listed and listed[each].position):
             self._suspect(beacon_id, "survey", NOT_AS_SURVEYED)
 
     def is_due(self, flush: bool) -> bool:
@@ -107,7 +107,7 @@ class Monitor:
     def check(self, view: View, events: Sequence[Event]) -> list[Repair]:
         """Take in what was received, and what the solver did about it. Returns the repairs that are called for."""
         self._checked_at = self._pending[-1].at.stamp if self._pending else self._checked_at
-        fresh, self._pending, self._typical_distance = view.hang(self._pending), [], view.typical_distance
+        fresh, self._pending, self._typical_distance = view.attach(self._pending), [], view.typical_distance
         lag, length = view.sensors.settings.solver.lag_poses, view.sensors.chain.length
         while lag and self._history and self._history[0].pose.number < length - lag:
             self._history.popleft()
@@ -150,31 +150,31 @@ class Monitor:
     def _is_ruined(self) -> bool:
         return not _RUINOUS.isdisjoint(self.report.faults)
 
-    def _observe(self, view: View, fresh: list[HungRange]) -> None:
+    def _observe(self, view: View, fresh: list[AttachedRange]) -> None:
         residuals = view.residuals(fresh)
-        for hung, median, miss, sigma in zip(fresh, *residuals[:2], view.sigmas(fresh).tolist(), strict=True):
+        for attached, median, miss, sigma in zip(fresh, *residuals[:2], view.sigmas(fresh).tolist(), strict=True):
             if math.isnan(miss):
                 continue
-            beacon_id, *others = hung.observation.beacon_ids
+            beacon_id, *others = attached.observation.beacon_ids
             if not others:
-                miss = self._watch(view, beacon_id, hung, miss, sigma)
+                miss = self._watch(view, beacon_id, attached, miss, sigma)
             if others or not self._is_excluded(beacon_id):
-                self._pose.add(view, hung, miss, sigma)
+                self._pose.add(view, attached, miss, sigma)
             self._checked += 1
-            self._miss_counts[hung.beacon_id] += bool(miss)
+            self._miss_counts[attached.beacon_id] += bool(miss)
             if not others and view.is_resolved(beacon_id):
                 self._misses.append(abs(median))
 
-    def _watch(self, view: View, beacon_id: str, hung: HungRange, miss: float, sigma: float) -> float:
+    def _watch(self, view: View, beacon_id: str, attached: AttachedRange, miss: float, sigma: float) -> float:
         """Returns the miss. An open beacon bends to suit its ranges, so its own earlier ones judge it too."""
         is_first = beacon_id not in self._watches
-        watch = self._watches.setdefault(beacon_id, BeaconWatch.starting_at(hung))
+        watch = self._watches.setdefault(beacon_id, BeaconWatch.starting_at(attached))
         if not view.is_resolved(beacon_id):
-            miss = miss or unexplained_change(watch.anchor, hung, sigma)
-        seconds = abs(hung.observation.at.stamp - watch.latest.observation.at.stamp)
-        if is_first or seconds >= _KEPT_SECONDS or unexplained_change(watch.latest, hung, sigma):
-            watch.add(hung, miss, sigma)
-            self._history.append(hung)
+            miss = miss or unexplained_change(watch.anchor, attached, sigma)
+        seconds = abs(attached.observation.at.stamp - watch.latest.observation.at.stamp)
+        if is_first or seconds >= _KEPT_SECONDS or unexplained_change(watch.latest, attached, sigma):
+            watch.add(attached, miss, sigma)
+            self._history.append(attached)
         return miss
 
     def _is_excluded(self, beacon_id: str) -> bool:
@@ -254,14 +254,14 @@ class Monitor:
         is_futile = self._is_ruined and (not is_standing or abs(now - self._relocalised_at) < _QUIET_SECONDS)
         if not is_elsewhere or is_futile or not _CONVENTIONS.isdisjoint(self.report.faults):
             return []
-        repair = Repair(Remedy.RELOCALISE, _before_onset(self._history, pose.since.hung), metres=pose.metres)
+        repair = Repair(Remedy.RELOCALISE, _before_onset(self._history, pose.since.attached), metres=pose.metres)
         self._pose, self._relocalised_at = PoseCheck(lost_by=pose.metres), now
         self._count_relocalisation(view)
         if not self._is_ruined:
             self.report.warn("The robot has moved without its odometry, and is placed anew from the ranges.")
         return [repair]
 
-    def _diagnoses(self, view: View, fresh: list[HungRange]) -> Iterator[Diagnosis]:
+    def _diagnoses(self, view: View, fresh: list[AttachedRange]) -> Iterator[Diagnosis]:
         """A wrong entry of the survey is looked for last, as the other faults pull at the beacons too."""
         is_alarmed = False
         for beacon_id in dict.fromkeys(each.observation.beacon_ids[0] for each in fresh):
@@ -285,13 +285,13 @@ class Monitor:
             named = set(self._suspects)
             yield from filter(None, [most_pulled(view, named) or oddly_offset(view, named)])
 
-    def _ranges_of(self, beacon_id: str) -> list[HungRange]:
+    def _ranges_of(self, beacon_id: str) -> list[AttachedRange]:
         return [each for each in self._history if each.observation.beacon_ids == (beacon_id,)]
 
-    def _examine(self, view: View, beacon_id: str, onset: HungRange) -> Diagnosis | None:
+    def _examine(self, view: View, beacon_id: str, onset: AttachedRange) -> Diagnosis | None:
         since, blamed = onset.observation.at.serial, {beacon_id, *self._silenced}
         late = (each for each in self._history if each.observation.at.serial >= since)
-        others = [each for each in late if each.observation.beacon_ids[0] not in blamed][-_WITNESSES:]
+        others = [each for each in late if each.observation.beacon_ids[0] not in blamed][-_REFERENCE_RANGES:]
         if not others or np.mean(view.residuals(others).miss == 0) < _TRUSTED_SHARE:
             return None
         examination = Examination(view, beacon_id, self._ranges_of(beacon_id), onset)
@@ -306,7 +306,7 @@ class Monitor:
         others = self._miss_counts.total() - self._miss_counts[beacon_id]
         return self._checked >= _PLAIN_RANGES and others < _PLAIN_SHARE * self._checked
 
-    def _latest_stretch(self, view: View, length: float = _STRETCH) -> list[HungRange]:
+    def _latest_stretch(self, view: View, length: float = _STRETCH) -> list[AttachedRange]:
         start = self._history[-1].observation.at.metres - length * view.typical_distance
         return _in_motion(
             list(takewhile(lambda each: each.observation.at.metres > start, reversed(self._history)))[::-1]
@@ -318,15 +318,15 @@ class Monitor:
             each for each, known in listed.items() if known.position and beacon_variable(each) in chain.with_prior
         }
         sound = surveyed - self._suspects.keys() - {beacon_id}
-        return beacon_id not in surveyed or len(sound) >= max(_LEAST_SURVEYED, len(chain.disowned) + 1)
+        return beacon_id not in surveyed or len(sound) >= max(_LEAST_SURVEYED, len(chain.rejected_entries) + 1)
 
 
-def _in_motion(history: Sequence[HungRange]) -> list[HungRange]:
+def _in_motion(history: Sequence[AttachedRange]) -> list[AttachedRange]:
     """One range of each beacon from each place, so that a standstill does not outvote a drive."""
     return list({(each.observation.beacon_ids, each.observation.at.metres): each for each in history}.values())
 
 
-def _before_onset(history: Sequence[HungRange], first_miss: HungRange) -> int:
+def _before_onset(history: Sequence[AttachedRange], first_miss: AttachedRange) -> int:
     """The serial of a second earlier, as the ranges were off before they were clearly so."""
     at = first_miss.observation.at
     earlier = (each.observation.at for each in history if 0 <= at.stamp - each.observation.at.stamp <= 1.0)

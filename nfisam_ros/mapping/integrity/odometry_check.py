@@ -12,7 +12,7 @@ from nfisam_ros.frontend.latents import DRIFT
 from nfisam_ros.graph.variables import Array
 from nfisam_ros.mapping.integrity.fits import Ranges, squared_scale
 from nfisam_ros.mapping.integrity.survey_check import SurveyedTrack
-from nfisam_ros.mapping.integrity.view import MOST_RANGES, HungRange, View, evenly
+from nfisam_ros.mapping.integrity.view import MOST_RANGES, AttachedRange, View, evenly
 
 _CLEAR_ODDS = 3
 _LEAST_TELLING = 8
@@ -45,7 +45,7 @@ class MirrorCheck:
 
     is_cleared: bool = False
 
-    def is_mirrored(self, view: View, stretch: Sequence[HungRange]) -> bool:
+    def is_mirrored(self, view: View, stretch: Sequence[AttachedRange]) -> bool:
         if self.is_cleared or (track := SurveyedTrack.of(view, stretch)) is None or track.is_straight:
             return False
         ranges, plain, mirrored = track.ranges, track.excess(), track.excess(is_mirrored=True)
@@ -62,7 +62,9 @@ class ScaleCheck:
     _last_gross: float = 1.0
     _last_fine: float = 1.0
 
-    def gross_ratio(self, view: View, stretch: Sequence[HungRange], longer: Sequence[HungRange]) -> float | None:
+    def gross_ratio(
+        self, view: View, stretch: Sequence[AttachedRange], longer: Sequence[AttachedRange]
+    ) -> float | None:
         """From raw odometry, since the solver cannot follow so wrong a scale. Two looks running must agree."""
         if stretch and _is_sound(view, stretch):
             self._last_gross = 1.0
@@ -75,7 +77,7 @@ class ScaleCheck:
         before, self._last_gross = self._last_gross, ratio
         return ratio if ratio != 1.0 and before != 1.0 and abs(math.log(ratio / before)) < limit else None
 
-    def fine_ratio(self, view: View, history: Sequence[HungRange]) -> float | None:
+    def fine_ratio(self, view: View, history: Sequence[AttachedRange]) -> float | None:
         """The ranges against the map, which differ only among surveyed beacons, times the map against odometry."""
         slope = _slope(view, evenly(history, 5 * MOST_RANGES))
         self.is_doubtful = bool(slope) or self._last_gross != 1.0
@@ -88,20 +90,20 @@ class ScaleCheck:
         return ratio if is_sure and is_steady and self._last_gross == 1.0 else None
 
 
-def _by_beacon(ranges: Sequence[HungRange]) -> list[list[HungRange]]:
+def _by_beacon(ranges: Sequence[AttachedRange]) -> list[list[AttachedRange]]:
     by_beacon = defaultdict(list)
     for each in ranges:
         by_beacon[each.beacon_id].append(each)
     return [own for beacon_id, own in by_beacon.items() if beacon_id]
 
 
-def _log_scales(view: View, stretch: Sequence[HungRange]) -> Array:
+def _log_scales(view: View, stretch: Sequence[AttachedRange]) -> Array:
     """Of each beacon whose ranges tell one."""
     fits = [squared_scale(view.raw(own)) for own in _by_beacon(stretch) if len(own) >= _LEAST_TELLING]
     return np.asarray(np.log([square for square, error in fits if error < _WIDEST_ERROR * square]) / 2)
 
 
-def _is_sound(view: View, stretch: Sequence[HungRange]) -> bool:
+def _is_sound(view: View, stretch: Sequence[AttachedRange]) -> bool:
     """Open beacons can be anywhere, so only an estimate with a resolved one says anything."""
     resolved = [each for each in evenly(stretch, MOST_RANGES) if view.is_resolved(each.beacon_id)]
     if not resolved or abs(_stretch(view, stretch)[0] - 1) > _SOUND_STRETCH:
@@ -116,7 +118,7 @@ def _is_better(ranges: Ranges, excess: Array, other: Array) -> bool:
     return ranges.are_explained(excess) and won >= _LEAST_TELLING + _CLEAR_ODDS * lost
 
 
-def _slope(view: View, history: Sequence[HungRange]) -> float:
+def _slope(view: View, history: Sequence[AttachedRange]) -> float:
     """How the residuals grow with the distance. It is zero unless the beacons agree.
 
     Each beacon's is Theil and Sen's median over pairs of its ranges.
@@ -134,7 +136,7 @@ def _slope(view: View, history: Sequence[HungRange]) -> float:
     return max(slope, -0.9) if abs(slope) > max(_LEAST_SLOPE, _SURE_SIGMAS * error) else 0.0
 
 
-def _stretch(view: View, history: Sequence[HungRange]) -> tuple[float, float]:
+def _stretch(view: View, history: Sequence[AttachedRange]) -> tuple[float, float]:
     """The map's metres to one of odometry's, and the standard error."""
     given, recent = view.sensors.settings.odometry.scale, view.posterior.recent
     if DRIFT.scale and DRIFT.scale in recent:

@@ -9,7 +9,7 @@ import numpy as np
 
 from nfisam_ros.frontend.track import LEAST_STEP
 from nfisam_ros.mapping.integrity.fits import Ranges, place_track
-from nfisam_ros.mapping.integrity.view import HungRange, View, tolerance
+from nfisam_ros.mapping.integrity.view import AttachedRange, View, tolerance
 
 _LATEST_RANGES = 64
 _ANONYMOUS_VOICES = 6
@@ -26,13 +26,13 @@ _FIXING_BEACONS, _SETTLING_RANGES = 3, 12
 
 class Vote(NamedTuple):
     voice: str | int
-    hung: HungRange
+    attached: AttachedRange
     miss: float
     sigma: float
 
     @property
     def stamp(self) -> float:
-        return self.hung.observation.at.stamp
+        return self.attached.observation.at.stamp
 
 
 @dataclass
@@ -51,21 +51,21 @@ class PoseCheck:
     _votes: deque[Vote] = field(default_factory=lambda: deque(maxlen=_LATEST_RANGES))
     _anonymous: int = 0
 
-    def add(self, view: View, hung: HungRange, miss: float, sigma: float) -> None:
+    def add(self, view: View, attached: AttachedRange, miss: float, sigma: float) -> None:
         """Once the robot `is_elsewhere`, the verdict stands until the caller has acted on it."""
         if self.is_elsewhere:
             return
-        beacon_ids = hung.observation.beacon_ids
+        beacon_ids = attached.observation.beacon_ids
         self._anonymous += len(beacon_ids) > 1
         voice = beacon_ids[0] if len(beacon_ids) == 1 else self._anonymous % _ANONYMOUS_VOICES
-        self._votes.append(Vote(voice, hung, miss, sigma))
+        self._votes.append(Vote(voice, attached, miss, sigma))
         if miss or self.since:
             self._count_votes()
         if self.seconds >= _STEADY_SECONDS and abs(self._votes[-1].stamp - self._searched_at) >= _SEARCH_SECONDS:
             self.is_elsewhere, self._searched_at = self._is_steady_elsewhere(view), self._votes[-1].stamp
 
     @property
-    def doubt(self) -> float:
+    def pose_sigma(self) -> float:
         """The first ranges after a robot is placed anew leave it several places, of which one is published."""
         return max(self.metres, self.lost_by * (len(self._votes) < _SETTLING_RANGES))
 
@@ -77,7 +77,7 @@ class PoseCheck:
     @property
     def is_standing(self) -> bool:
         latest = [vote for vote in self._votes if vote.stamp >= self._votes[-1].stamp - _STANDING_SECONDS]
-        return latest[-1].hung.observation.at.metres - latest[0].hung.observation.at.metres < LEAST_STEP
+        return latest[-1].attached.observation.at.metres - latest[0].attached.observation.at.metres < LEAST_STEP
 
     @property
     def is_lost(self) -> bool:
@@ -94,10 +94,12 @@ class PoseCheck:
         fixing = [own for own in named if view.is_resolved(str(own[0].voice))]
         if len(fixing) < _FIXING_BEACONS:
             return self._has_short
-        hung = [vote.hung for own in fixing for vote in own]
-        places, heights = map(np.array, zip(*(view.place_of(h.observation.beacon_ids[0]) for h in hung), strict=True))
-        tags, tag_heights = view.tags(hung)
-        ranges = Ranges(tags, tag_heights - heights, view.distances(hung), view.sigmas(hung))
+        attached = [vote.attached for own in fixing for vote in own]
+        places, heights = map(
+            np.array, zip(*(view.place_of(h.observation.beacon_ids[0]) for h in attached), strict=True)
+        )
+        tags, tag_heights = view.tags(attached)
+        ranges = Ranges(tags, tag_heights - heights, view.distances(attached), view.sigmas(attached))
         excess = place_track(ranges, places)
         # Without a short range, shadows explain as much as another place does, unless that explains nearly all.
         return ranges.are_explained(excess) and (self._has_short or bool(ranges.fit(excess).mean() >= _MOST))
@@ -131,7 +133,7 @@ class PoseCheck:
         self.metres = max(min(abs(vote.miss) for vote in own[-_STREAK:]) for own in streaks) if is_contradicted else 0.0
 
 
-def unexplained_change(earlier: HungRange, later: HungRange, sigma: float) -> float:
+def unexplained_change(earlier: AttachedRange, later: AttachedRange, sigma: float) -> float:
     """The metres by which a beacon's range has changed more than the tag has moved. Zero within the tolerance."""
     change = later.observation.distance - earlier.observation.distance
     beyond = abs(change) - math.dist(earlier.observation.tag, later.observation.tag)
@@ -139,4 +141,4 @@ def unexplained_change(earlier: HungRange, later: HungRange, sigma: float) -> fl
 
 
 def _follows_odometry(first: Vote, last: Vote) -> bool:
-    return not unexplained_change(first.hung, last.hung, last.sigma)
+    return not unexplained_change(first.attached, last.attached, last.sigma)

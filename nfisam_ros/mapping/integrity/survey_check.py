@@ -12,7 +12,7 @@ from nfisam_ros.frontend.roster import beacon_variable
 from nfisam_ros.graph.variables import Array
 from nfisam_ros.mapping.integrity.findings import Diagnosis, Remedy, Repair
 from nfisam_ros.mapping.integrity.fits import Ranges, place_track
-from nfisam_ros.mapping.integrity.view import MOST_RANGES, HungRange, View, evenly
+from nfisam_ros.mapping.integrity.view import MOST_RANGES, AttachedRange, View, evenly
 
 _PULLED_SIGMAS = 6.0
 _LEAST_ERROR = 0.3
@@ -32,35 +32,35 @@ _DRIFT_SHARE = 0.015
 class SurveyedTrack:
     """A stretch of raw odometry with its ranges to surveyed beacons, to be laid among them without the solver."""
 
-    hung: list[HungRange]
+    attached: list[AttachedRange]
     ranges: Ranges
     beacons: Array
     is_straight: bool
 
     @classmethod
-    def of(cls, view: View, stretch: Sequence[HungRange]) -> "SurveyedTrack | None":
+    def of(cls, view: View, stretch: Sequence[AttachedRange]) -> "SurveyedTrack | None":
         places = {beacon_id: known.position for beacon_id, known in view.sensors.listed.items() if known.position}
-        hung = evenly([each for each in stretch if each.beacon_id in places], MOST_RANGES)
-        if len(hung) < _LEAST_RANGES:
+        attached = evenly([each for each in stretch if each.beacon_id in places], MOST_RANGES)
+        if len(attached) < _LEAST_RANGES:
             return None
-        tags, _, distances, sigmas = view.raw(hung)
+        tags, _, distances, sigmas = view.raw(attached)
         width, length = math.sqrt(12) * np.linalg.eigvalsh(np.cov([tags.real, tags.imag])).clip(0) ** 0.5
-        heights = {beacon_id: view.place_of(beacon_id)[1] for beacon_id in {each.beacon_id for each in hung}}
-        rises = view.tags(hung)[1] - [heights[each.beacon_id] for each in hung]
+        heights = {beacon_id: view.place_of(beacon_id)[1] for beacon_id in {each.beacon_id for each in attached}}
+        rises = view.tags(attached)[1] - [heights[each.beacon_id] for each in attached]
         ranges = Ranges(tags, rises, distances, np.hypot(sigmas, _DRIFT_SHARE * length))
-        beacons = np.array([places[each.beacon_id] for each in hung]) @ [1, 1j]
-        return cls(hung, ranges, beacons, bool(width < 2 * np.median(ranges.sigmas)))
+        beacons = np.array([places[each.beacon_id] for each in attached]) @ [1, 1j]
+        return cls(attached, ranges, beacons, bool(width < 2 * np.median(ranges.sigmas)))
 
     def excess(self, is_mirrored: bool = False) -> Array:
         tags = self.ranges.tags
         return place_track(self.ranges._replace(tags=tags.conj() if is_mirrored else tags), self.beacons)
 
 
-def fits_most_entries(view: View, beacon_id: str, stretch: Sequence[HungRange]) -> bool:
+def fits_most_entries(view: View, beacon_id: str, stretch: Sequence[AttachedRange]) -> bool:
     """A wrong entry can draw the estimate off at the start, and make a right one look wrong. This clears that one."""
     if (track := SurveyedTrack.of(view, stretch)) is None:
         return False
-    is_own = np.array([each.beacon_id == beacon_id for each in track.hung])
+    is_own = np.array([each.beacon_id == beacon_id for each in track.attached])
     return bool(track.ranges.fit(track.excess())[is_own].sum() > is_own.sum() / 2)
 
 

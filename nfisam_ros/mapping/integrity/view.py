@@ -29,7 +29,7 @@ _SHARED_METRES, _SHARED_SHARE = 0.1, 0.01
 wider has only covered up a fault."""
 
 
-class HungRange(NamedTuple):
+class AttachedRange(NamedTuple):
     """An observation on the keyframe before it, so that it follows that pose as the estimate changes."""
 
     observation: Observation
@@ -56,7 +56,7 @@ class Residuals(NamedTuple):
     """The distance that is expected."""
 
 
-def evenly(ranges: Sequence[HungRange], most: int) -> list[HungRange]:
+def evenly(ranges: Sequence[AttachedRange], most: int) -> list[AttachedRange]:
     """At random, since a fixed stride would keep to some of the beacons that answer in turn."""
     return [ranges[index] for index in sorted(np.random.default_rng(0).permutation(len(ranges))[:most])]
 
@@ -76,20 +76,20 @@ class View:
     listed: Mapping[str, KnownBeacon]
     """As the user gave them, with the entries that have been disowned."""
 
-    def hang(self, observations: Iterable[Observation]) -> list[HungRange]:
+    def attach(self, observations: Iterable[Observation]) -> list[AttachedRange]:
         """Those from before the latest keyframes are left out."""
-        settings, ends, hung = self.sensors.settings, self.sensors.chain.ends, []
+        settings, ends, attached = self.sensors.settings, self.sensors.chain.ends, []
         serials, scale = [at.serial for _, at in ends], drift_values(settings, self.sensors.drift(self.samples))[0]
         for each in observations:
             if index := bisect_right(serials, each.at.serial):
                 (pose, keyframe), (x, y, z) = ends[index - 1], each.tag
                 start, body = complex(*keyframe.pose[:2]), complex(*each.at.pose[:2])
                 lever = (scale * (body - start) + complex(x, y) - body) * cmath.rect(1.0, -keyframe.pose[2])
-                drift = self.sensors.noise.drift_between(settings, keyframe, each.at)[0] + each.doubt**2
-                hung.append(HungRange(each, pose, lever, z - keyframe.height, drift))
-        return hung
+                drift = self.sensors.noise.drift_between(settings, keyframe, each.at)[0] + each.gap_sigma**2
+                attached.append(AttachedRange(each, pose, lever, z - keyframe.height, drift))
+        return attached
 
-    def tags(self, ranges: Sequence[HungRange]) -> tuple[Array, Array]:
+    def tags(self, ranges: Sequence[AttachedRange]) -> tuple[Array, Array]:
         """The tag's places on the smoothed path, as x + iy, and its heights."""
         x, y, yaw = np.array([self.trajectory.poses[each.pose] for each in ranges]).T
         altitudes = self.trajectory.altitudes
@@ -101,7 +101,7 @@ class View:
         ]
         return x + 1j * y + np.array([each.lever for each in ranges]) * np.exp(1j * yaw), np.array(heights)
 
-    def sigmas(self, ranges: Sequence[HungRange]) -> Array:
+    def sigmas(self, ranges: Sequence[AttachedRange]) -> Array:
         stated, distance, drift = np.array([(r.observation.sigma, r.observation.distance, r.drift) for r in ranges]).T
         learned = np.full(len(ranges), self.sensors.noise.reading_sigma(self.sensors.settings, self.typical_distance))
         if self.white_variance:
@@ -110,7 +110,7 @@ class View:
             )
         return np.asarray(np.sqrt(np.maximum(np.where(stated, stated, learned) ** 2, self.white_variance) + drift))
 
-    def residuals(self, ranges: Sequence[HungRange]) -> Residuals:
+    def residuals(self, ranges: Sequence[AttachedRange]) -> Residuals:
         """An ambiguous range is taken to be from the candidate that it fits best."""
         places, heights = self._tag_samples(ranges)
         distances, rows_of = np.array([each.observation.distance for each in ranges]), defaultdict(list)
@@ -131,7 +131,7 @@ class View:
         best[1, np.abs(best[1]) <= tolerance(self.sigmas(ranges))] = 0.0
         return Residuals(*best)
 
-    def distances(self, ranges: Sequence[HungRange]) -> Array:
+    def distances(self, ranges: Sequence[AttachedRange]) -> Array:
         """The readings of known beacons, with the learned scale and offsets."""
         readings = np.array([each.observation.distance for each in ranges])
         ids = np.array([each.observation.beacon_ids[0] for each in ranges], object)
@@ -140,7 +140,7 @@ class View:
             readings[own] = self._corrected(beacon_id, readings[own]).mean(1)
         return readings
 
-    def raw(self, ranges: Sequence[HungRange]) -> Ranges:
+    def raw(self, ranges: Sequence[AttachedRange]) -> Ranges:
         """On odometry's own track, with nothing that the solver has learned."""
         tags = self.sensors.settings.odometry.scale * np.array([each.observation.tag for each in ranges])
         distances = np.array([each.observation.distance for each in ranges])
@@ -164,8 +164,8 @@ class View:
         scale = self.samples[SCALE][:, 0] if SCALE in self.samples else np.ones(_SAMPLES)
         return np.asarray(distances[:, None] * scale + self.sensors.offset(beacon_id, self.samples))
 
-    def _tag_samples(self, ranges: Sequence[HungRange]) -> tuple[Array, Array]:
-        """The smoothed path, hung from each sample of the newest pose. Both are (ranges, samples)."""
+    def _tag_samples(self, ranges: Sequence[AttachedRange]) -> tuple[Array, Array]:
+        """The smoothed path, attached from each sample of the newest pose. Both are (ranges, samples)."""
         (places, heights), newest = self.tags(ranges), self.sensors.chain.ends[-1][0]
         (x, y, yaw), samples = self.trajectory.poses[newest], self.samples[newest]
         turned = (places - complex(x, y))[:, None] * np.exp(1j * (samples[:, 2] - yaw))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from nfisam_ros.frontend.backlog import Backlog, Keyframe
-from nfisam_ros.frontend.chain import Chain, Extension
+from nfisam_ros.frontend.chain import Chain, FactorBuilder
 from nfisam_ros.frontend.latents import learns
 from nfisam_ros.frontend.noise import Noise
 from nfisam_ros.frontend.roster import KnownBeacon, beacon_variable
@@ -81,9 +81,9 @@ class Solution:
         return replace(self, solver=self.solver.copy())
 
     def disowning(self, beacon_ids: Collection[str]) -> "Solution":
-        disowned = self.chain.disowned.union(beacon_ids)
-        record = replace(self.record, start=replace(self.record.start, disowned=disowned))
-        return replace(self, chain=replace(self.chain, disowned=disowned), record=record)
+        disowned = self.chain.rejected_entries.union(beacon_ids)
+        record = replace(self.record, start=replace(self.record.start, rejected_entries=disowned))
+        return replace(self, chain=replace(self.chain, rejected_entries=disowned), record=record)
 
     def without(self, beacon_ids: Collection[str]) -> "Solution":
         """A copy in which these beacons are not on the map, and begin anew if they are heard."""
@@ -111,8 +111,8 @@ class Learner:
         record, chain, is_whole = solution.record, solution.chain, self.is_whole(solution)
         if is_whole and chain.first_altitude is None and any(keyframe.has_climbed for keyframe in batch.keyframes):
             record = replace(record, batches=tuple(map(record.climbing, record.batches)))
-            extension = self._replayed(record, solution.noise)
-            return _solved_again(replace(solution, record=record), extension), record.climbing(batch)
+            builder = self._replayed(record, solution.noise)
+            return _solved_again(replace(solution, record=record), builder), record.climbing(batch)
         if chain.length < record.due:
             return solution, batch
         if learns(self.settings) and not _NOISES.isdisjoint(self.settings.learned):
@@ -153,11 +153,11 @@ class Learner:
             return replace(solution, solver=solver)
         return _solved_again(solution, new) if is_short else solution
 
-    def _replayed(self, record: Record, noise: Noise) -> Extension:
-        extension = Extension(record.start, self.settings, self.listed, noise, self.drift)
+    def _replayed(self, record: Record, noise: Noise) -> FactorBuilder:
+        builder = FactorBuilder(record.start, self.settings, self.listed, noise, self.drift)
         for batch in record.batches:
-            extension.add(batch, record.detached.__contains__)
-        return extension
+            builder.add(batch, record.detached.__contains__)
+        return builder
 
 
 def _pooled(solution: Solution) -> Solution:
@@ -169,20 +169,20 @@ def _pooled(solution: Solution) -> Solution:
     return replace(solution, solver=solver, chain=chain)
 
 
-def _solved_again(solution: Solution, extension: Extension) -> Solution:
+def _solved_again(solution: Solution, builder: FactorBuilder) -> Solution:
     solver, poses, step = Solver(solution.solver.settings), set[Variable](), list[Factor]()
     solver.device = solution.solver.device  # After a failure that is the CPU, whatever the settings say.
     solver.may_repair = solution.solver.may_repair
-    for factor in extension.factors:
+    for factor in builder.factors:
         if (ends := odometry_ends(factor)) and len(poses := poses | {ends[1]}) > POSES_A_STEP:
             solver.update(step)
             poses, step = {ends[1]}, []
         step.append(factor)
     solver.update(step)
-    return replace(solution, solver=solver, chain=extension.chain, tilts=extension.tilts)
+    return replace(solution, solver=solver, chain=builder.chain, tilts=builder.tilts)
 
 
-def _variances(extension: Extension) -> Array:
+def _variances(builder: FactorBuilder) -> Array:
     """The typical range's, and those of odometry."""
-    ranges = [terms.factor.sigma**2 for terms in extension.range_terms]
-    return np.array([np.median(ranges or [1.0]), *extension.noise.odometry_factors(extension.settings)])
+    ranges = [terms.factor.sigma**2 for terms in builder.range_terms]
+    return np.array([np.median(ranges or [1.0]), *builder.noise.odometry_factors(builder.settings)])

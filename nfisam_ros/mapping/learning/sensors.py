@@ -68,10 +68,10 @@ class Sensors:
         values = {"range.sigma": sigma, "range.correlation": min(noise.shared_variance / sigma**2, 1.0)}
         if noise.outliers:
             values["range.outlier_probability"] = noise.outliers.blocked.weight + noise.outliers.wild_weight
-        slip, swerve, climb = map(math.sqrt, noise.odometry_factors(self.settings))
+        translation, rotation, height = map(math.sqrt, noise.odometry_factors(self.settings))
         if not odometry.use_twist_covariance:
-            values["odometry.translation_noise"] = slip * odometry.translation_noise
-            values["odometry.rotation_noise"] = swerve * odometry.rotation_noise
+            values["odometry.translation_noise"] = translation * odometry.translation_noise
+            values["odometry.rotation_noise"] = rotation * odometry.rotation_noise
         if self.chain.first_altitude is not None:
-            values["odometry.height_noise"] = climb * odometry.height_noise
+            values["odometry.height_noise"] = height * odometry.height_noise
         return values

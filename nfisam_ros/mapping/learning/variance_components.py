@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.special import ndtr
 
-from nfisam_ros.frontend.chain import Extension, MotionTerms, RangeTerms
+from nfisam_ros.frontend.chain import FactorBuilder, MotionTerms, RangeTerms
 from nfisam_ros.frontend.noise import SHADOWED_WEIGHT, Noise, Outliers
 from nfisam_ros.graph.factors import Factor
 from nfisam_ros.graph.ranges import NullHypothesis
@@ -44,7 +44,7 @@ _NOISIER_ERRORS = 3.0
 """Standard errors by which a beacon's variance must exceed the common one to get its own."""
 _BROKEN_SIGMAS = 30.0
 """Odometry that misses by this much was cut by a repair, and is no sample of its noise."""
-_BEACON_PLAY, _FREE_PLAY = 0.3, 100.0
+_BEACON_SIGMA, _FREE_SIGMA = 0.3, 100.0
 """In typical ranges. Such faint priors hold a beacon on its ring, and a stretch of path in the world."""
 _PRIOR_RANGES, _PRIOR_OUTLIERS = 30.0, 4.0
 """The assumed share and size of the outliers count as much as so many ranges and outliers."""
@@ -58,38 +58,44 @@ _PERSISTENCE_ERRORS, _MOST_PERSISTENCE = 1.0, 4.0
 _HIDDEN_SIGMAS, _HIDDEN_WEIGHT = 3.0, 40.0
 """A shadow within so many sigmas passes for noise, though it reads long on every visit. The variance grows by this
 weight times the share of such ranges, which halves the overconfidence in simulated halls with noisy ranges."""
-_SEEN_SHARES = {"slip": 2 / 3, "swerve": 1.0, "climb": 2 / 3}
+_SEEN_SHARES = {"translation": 2 / 3, "rotation": 1.0, "height": 2 / 3}
 """Of each variance, what the ranges show. Those of one keyframe give the mean position over a stretch of path, and the
-steps between such means of a random walk have two thirds of its variance. Swerve shows only over many stretches."""
+steps between such means of a random walk have two thirds of its variance. Rotation shows only over many stretches."""
 
 
-def learn_noise(extension: Extension, point: Samples) -> Noise:
-    """Improve the extension's noise from how its factors fit about a point, whose arrays have one row each."""
-    factors = [f for f in extension.factors if can_linearise(f) and all(v in point for v in f.variables)]
+def learn_noise(builder: FactorBuilder, point: Samples) -> Noise:
+    """Improve the builder's noise from how its factors fit about a point, whose arrays have one row each."""
+    factors = [f for f in builder.factors if can_linearise(f) and all(v in point for v in f.variables)]
     present = set(factors)
-    range_terms = [terms for terms in extension.range_terms if terms.factor in present]
+    range_terms = [terms for terms in builder.range_terms if terms.factor in present]
     if not range_terms:
-        return extension.noise
+        return builder.noise
     particles = Particles.of(point, 1, dict.fromkeys(variable for factor in factors for variable in factor.variables))
     kinds: dict[type, list[MotionTerms]] = defaultdict(list)
-    for terms in extension.motion_terms:
+    for terms in builder.motion_terms:
         if terms.factor in present:
             kinds[type(terms.factor)].append(terms)
-    ranges, motions = _Ranges(extension, range_terms, particles), [_Motions(each, particles) for each in kinds.values()]
+    ranges, motions = _Ranges(builder, range_terms, particles), [_Motions(each, particles) for each in kinds.values()]
     modelled: set[Factor] = {terms.factor for terms in range_terms}
-    modelled.update(terms.factor for terms in extension.motion_terms)
+    modelled.update(terms.factor for terms in builder.motion_terms)
     fixed = Linearisation((f for f in factors if f not in modelled), particles.rows)(particles.array[:, 0])
-    play = np.full(len(particles.array), _FREE_PLAY)
+    prior_sigmas = np.full(len(particles.array), _FREE_SIGMA)
     for beacon in (variable for variable in particles if isinstance(variable, Beacon)):
-        play[particles.rows[beacon] :][: Beacon.dim] = _BEACON_PLAY
-    fixed.hessian[np.diag_indices(len(play))] += (play * max(range_terms[-1].placed.typical_distance, 1.0)) ** -2
+        prior_sigmas[particles.rows[beacon] :][: Beacon.dim] = _BEACON_SIGMA
+    fixed.hessian[np.diag_indices(len(prior_sigmas))] += (
+        prior_sigmas * max(range_terms[-1].placed.typical_distance, 1.0)
+    ) ** -2
 
-    before = dict(zip(("slip", "swerve", "climb"), extension.noise.odometry_factors(extension.settings), strict=True))
-    free = _learned_motion_parts(extension)
+    before = dict(
+        zip(("translation", "rotation", "height"), builder.noise.odometry_factors(builder.settings), strict=True)
+    )
+    free = _learned_motion_parts(builder)
     seen = {name: share if name in free else 1.0 for name, share in _SEEN_SHARES.items()}
     scales = dict(seen)
     for _ in range(_ITERATIONS):
-        whole = fixed + normal_equations([ranges.weighted(), *(each.weighted(scales) for each in motions)], len(play))
+        whole = fixed + normal_equations(
+            [ranges.weighted(), *(each.weighted(scales) for each in motions)], len(prior_sigmas)
+        )
         covariance = np.zeros_like(whole.hessian)
         lower = np.tril(lapack.dpotri(cholesky(whole.hessian[FIRST_ROW:, FIRST_ROW:]), lower=True)[0])
         covariance[FIRST_ROW:, FIRST_ROW:] = lower + np.tril(lower, -1).T
@@ -99,14 +105,14 @@ def learn_noise(extension: Extension, point: Samples) -> Noise:
             if name in free:
                 variance = _upper_estimate(before[name] * scales[name], squares, redundancy, seen[name])
                 scales[name] = variance / before[name]
-    slip, swerve, climb = (before[name] * scales[name] / seen[name] for name in before)
-    return replace(ranges.noise(), slip=slip, swerve=swerve, climb=climb)
+    translation, rotation, height = (before[name] * scales[name] / seen[name] for name in before)
+    return replace(ranges.noise(), translation=translation, rotation=rotation, height=height)
 
 
-def _learned_motion_parts(extension: Extension) -> set[str]:
+def _learned_motion_parts(builder: FactorBuilder) -> set[str]:
     """Those that a change of `Noise` has any effect on."""
-    factors = Noise(slip=2.0, swerve=2.0, climb=2.0).odometry_factors(extension.settings)
-    return {name for name, factor in zip(("slip", "swerve", "climb"), factors, strict=True) if factor != 1.0}
+    factors = Noise(translation=2.0, rotation=2.0, height=2.0).odometry_factors(builder.settings)
+    return {name for name, factor in zip(("translation", "rotation", "height"), factors, strict=True) if factor != 1.0}
 
 
 def _summed(scores: Sequence[dict[str, Array]]) -> dict[str, Array]:
@@ -173,8 +179,8 @@ class _Motions:
 class _Ranges:
     """Each range with the target that fits it best. It is judged by what the other factors predict of it."""
 
-    def __init__(self, extension: Extension, terms: Sequence[RangeTerms], particles: Particles) -> None:
-        self.settings, self.before = extension.settings, extension.noise
+    def __init__(self, builder: FactorBuilder, terms: Sequence[RangeTerms], particles: Particles) -> None:
+        self.settings, self.before = builder.settings, builder.noise
         table = Ranges([each.factor for each in terms], particles.rows)
         geometry = table.geometry(particles.array[:, 0])
         best = np.lexsort([np.abs(geometry.residual), table.owner])[table.starts]
@@ -201,7 +207,7 @@ class _Ranges:
         self.wild_sigma, self.wild_bias = np.array([(null.sigma, null.bias) for null in wild]).T
         self.placed = [each.placed for each in terms]
         self.is_shadowed = np.array([each.placed in self.before.shadowed for each in terms])
-        self.errors, self.doubts = self.values, np.zeros(len(terms))
+        self.errors, self.prediction_variances = self.values, np.zeros(len(terms))
         self.shares = self._shares()
 
     def weighted(self) -> Residuals:
@@ -211,12 +217,12 @@ class _Ranges:
     def refit(self, step: Array, covariance: Array) -> None:
         spread = _spread(covariance, self.rows, self.slopes[:, None])[:, 0, 0]
         redundancy = np.maximum(1 - self._precision * spread, 1e-9)
-        self.errors, self.doubts = (
+        self.errors, self.prediction_variances = (
             (self.values + (self.slopes * step[self.rows]).sum(1)) / redundancy,
             spread / redundancy,
         )
         self.shares = self._shares()
-        total = self._variance + self.doubts
+        total = self._variance + self.prediction_variances
         weights = self.shares[0] * self.weight * self.shared * self.factors[self.beacon] / total
         redundancies = np.bincount(self.beacon, weights) + 1e-9
         own = self.shared * self.factors * np.bincount(self.beacon, weights * self.errors**2 / total) / redundancies
@@ -245,7 +251,7 @@ class _Ranges:
     @property
     def _persistence(self) -> float:
         """The largest design effect: of errors that follow each other, that share a patch, or that hide shadows."""
-        white = self.shares[0] * self.errors / np.sqrt(self._variance + self.doubts)
+        white = self.shares[0] * self.errors / np.sqrt(self._variance + self.prediction_variances)
         series, sums, squares = white[self.order], np.bincount(self.patch, white), white @ white + 1e-9
         correlation = series[1:] @ series[:-1] / squares - _PERSISTENCE_ERRORS / np.sqrt(len(white))
         by_patch = sums @ sums / squares - _PERSISTENCE_ERRORS * np.sqrt(2 / len(sums))
@@ -275,7 +281,11 @@ class _Ranges:
         bias, spread = (blocked.bias, blocked.sigma) if self.outliers else (2 * sigma, 3 * sigma)
         parts: list[tuple[Any, Any]] = [(0.0, sigma), (bias, spread), (self.wild_bias, self.wild_sigma)]
         usual, long, wild = (
-            -0.5 * (np.log(own**2 + self.doubts) + (self.errors - mean) ** 2 / (own**2 + self.doubts))
+            -0.5
+            * (
+                np.log(own**2 + self.prediction_variances)
+                + (self.errors - mean) ** 2 / (own**2 + self.prediction_variances)
+            )
             for mean, own in parts
         )
         usual, wild = usual + np.log(1 - wild_weight), wild + np.log(wild_weight + 1e-300)
@@ -295,8 +305,8 @@ class _Ranges:
         counts += _PRIOR_RANGES * np.array([assumed.blocked.weight, assumed.wild_weight])
         blocked_weight, wild_weight = np.clip(counts / (len(is_wild) + _PRIOR_RANGES), _LEAST_SHARES, _MOST_BLOCKED)
         # A range that the others predict badly says little of how long it reads.
-        gain = blocked.sigma**2 / (blocked.sigma**2 + self.doubts)
-        excess, unsure = blocked.bias + gain * (self.errors - blocked.bias), gain * self.doubts
+        gain = blocked.sigma**2 / (blocked.sigma**2 + self.prediction_variances)
+        excess, unsure = blocked.bias + gain * (self.errors - blocked.bias), gain * self.prediction_variances
         total = is_blocked.sum() + _PRIOR_OUTLIERS
         bias = (is_blocked @ excess + _PRIOR_OUTLIERS * assumed.blocked.bias) / total
         variance = (is_blocked @ ((excess - bias) ** 2 + unsure) + _PRIOR_OUTLIERS * assumed.blocked.sigma**2) / total

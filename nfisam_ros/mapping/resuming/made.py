@@ -14,7 +14,7 @@ from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.tree import walk
 from nfisam_ros.graph.variables import Beacon
 from nfisam_ros.inference.posterior import Posterior
-from nfisam_ros.mapping.checkpoint import Made
+from nfisam_ros.mapping.checkpoint import SavedSettings
 from nfisam_ros.mapping.resuming.refusal import Refusal
 from nfisam_ros.mapping.resuming.survey import tolerance
 from nfisam_ros.settings import Settings
@@ -26,7 +26,7 @@ _TAG_METRES, _TAG_SHARE = 0.1, 0.25
 """Among so many ranges, one was taken this near to its keyframe: within so many metres, plus this share of a step."""
 
 
-def guess_made(settings: Settings, listed: dict[str, KnownBeacon], chain: Chain, posterior: Posterior) -> Made:
+def guess_made(settings: Settings, listed: dict[str, KnownBeacon], chain: Chain, posterior: Posterior) -> SavedSettings:
     """For a checkpoint of format 1: today's parameters, but for what its factors and its map show was otherwise."""
     _check_tag(settings, posterior)
     recent, changes = posterior.recent, dict[str, object]()
@@ -40,7 +40,7 @@ def guess_made(settings: Settings, listed: dict[str, KnownBeacon], chain: Chain,
         changes |= {"range.offset": Learned(0.0 if is_copy else settings.range.offset)}
     for name, latent in zip(DRIFT_NAMES, DRIFT.latents, strict=True):
         changes |= {name: "auto"} if latent and latent in recent else {}
-    return Made.of(settings.with_values(changes), _guess_survey(settings, listed, chain, posterior))
+    return SavedSettings.of(settings.with_values(changes), _guess_survey(settings, listed, chain, posterior))
 
 
 def with_given_mountings(chain: Chain, heard: list[str], settings: Settings, posterior: Posterior) -> Chain:

@@ -14,7 +14,7 @@ from nfisam_ros.graph.factors import Prior
 from nfisam_ros.graph.variables import Array
 from nfisam_ros.inference.solver import Solver
 from nfisam_ros.inference.state.beacons import BeaconState
-from nfisam_ros.mapping.checkpoint import Made, Progress
+from nfisam_ros.mapping.checkpoint import Progress, SavedSettings
 from nfisam_ros.mapping.learning.record import Record, Solution
 from nfisam_ros.mapping.resuming.made import guess_made, with_given_mountings
 from nfisam_ros.mapping.resuming.refusal import Refusal
@@ -52,7 +52,7 @@ class Resumption:
             resumption._reconcile(made)
         return resumption
 
-    def _reconcile(self, made: Made) -> None:
+    def _reconcile(self, made: SavedSettings) -> None:
         smoother, (then, old) = self.smoother, (made.settings, made.listed)
         wanted, listed, solution = smoother.settings, smoother.listed, smoother.solution
         posterior, chain = solution.solver.posterior, solution.chain
@@ -65,7 +65,7 @@ class Resumption:
         kept = {
             each: known
             for each in chain.mountings
-            if each not in (*placing.restarted, *unlisted, *(chain.disowned - mended))
+            if each not in (*placing.restarted, *unlisted, *(chain.rejected_entries - mended))
             and given_mounting(wanted, known := listed.get(each, KnownBeacon())) != smoother.sensors.given(each)
         }
         # A leaf can hold no further prior, so an open beacon whose mounting is now given begins anew.
@@ -121,7 +121,9 @@ class Resumption:
         if pins or priors:
             solution.solver.update([*priors, *pins])
         with_prior = solution.chain.with_prior.union(prior.variable for prior in priors)
-        chain = replace(solution.chain, with_prior=with_prior, disowned=solution.chain.disowned - mended)
+        chain = replace(
+            solution.chain, with_prior=with_prior, rejected_entries=solution.chain.rejected_entries - mended
+        )
         # The start of the run could only be solved again as it was made.
         record = Record.after(chain) if pins or has_other_listing else solution.record
         smoother.solution = replace(solution, chain=chain, record=record)
