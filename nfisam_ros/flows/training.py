@@ -28,6 +28,10 @@ Result = TypeVar("Result")
 
 _BATCH = 256
 _HELD_OUT_SHARE = 0.15
+_LEAST_GAIN = 0.02
+"""Nats a sample. A round that gains less is mostly the noise of its steps, so they are made smaller."""
+_LEAST_EVIDENCE = 5.0
+"""Nats over all held-out samples. A spline that gains less may be chance, and would only disturb the modes' weights."""
 _MOST_SPLINES = 12
 """For one flow. The sampler evaluates a message often, and pays for each."""
 
@@ -96,24 +100,33 @@ class Trainer:
         return _descent_class()(*arguments, device=self.device, prefers_nflows=not is_fast)
 
     def _train(self, white: Array, context: Array) -> tuple[Array, ...]:
-        """Mini-batches, halving the step whenever held-out samples stop gaining. Empty if they never gain."""
+        """Mini-batches, halving the step whenever held-out samples stop gaining. Empty if they never gain.
+
+        Each dimension has weights of its own, and keeps its best. In a sum, the overfitting of those that are normal
+        already would hide the gain of one that is not.
+        """
         order = self.rng.permutation(len(white))
         held_out, settings = int(_HELD_OUT_SHARE * len(white)), self.settings
         start = identity_weights(white.shape[1], context.shape[1], settings.bins, settings.hidden_units, True, self.rng)
         descent = _descent_class()(white[order], context[order], start, held_out, 1, device=self.device)
-        best: tuple[Array, ...] = ()
-        best_loss, rate = descent.held_out_losses().sum(), settings.learning_rate / 2
+        best, untrained = descent.snapshot(), descent.held_out_losses()
+        best_losses, rate = untrained, settings.learning_rate / 2
         for _ in range(0, settings.max_iterations, ROUND):
             starts = self.rng.integers(held_out, max(len(white) - _BATCH, held_out) + 1, ROUND)
             descent.run(np.full(ROUND, rate), [slice(at, at + _BATCH) for at in starts])
-            loss = descent.held_out_losses().sum()
-            if not loss < best_loss - 0.02:
+            losses = descent.held_out_losses()
+            gained = losses < best_losses
+            if (best_losses - losses)[gained].sum() < _LEAST_GAIN:
                 rate /= 2
-            if loss < best_loss:
-                best, best_loss = descent.snapshot(), loss
+            for kept, weights in zip(best, descent.snapshot(), strict=True):
+                kept[gained] = weights[gained]
+            best_losses = np.where(gained, losses, best_losses)
             if rate < self.settings.learning_rate / 10:
                 break
-        return best
+        is_chance = (untrained - best_losses) * held_out < _LEAST_EVIDENCE
+        for kept, weights in zip(best, start, strict=True):
+            kept[is_chance] = weights[is_chance]
+        return () if is_chance.all() else best
 
 
 def _descent_class() -> "type[Descent]":

@@ -106,11 +106,11 @@ def test_a_tunnel_keeps_both_walls_at_their_weights_and_at_the_true_energy():
     assert excess_energy(steps, samples) == pytest.approx(0.5, abs=0.05)
 
 
-def through_flows(poses):
+def through_flows(poses, **settings):
     """A capped root and one that holds every pose. A prior tilts the mirror images of L0 to 3 : 1."""
     steps, _ = drive([[2, 0, 0]] * 7 + [[0.5, 0, 0]] * (poses - 8), {"L0": (6, 8), "L1": (9, -12)})
     steps[0].append(vague_prior("L0", [6, np.log(3) * 400 / 16]))
-    capped, held = make_solver(max_root_poses=6), make_solver(particles=4000)
+    capped, held = make_solver(max_root_poses=6, **settings), make_solver(particles=4000)
     run(capped, steps, 7)
     run(held, steps, poses)
     assert not has_trained_message(held.posterior)
@@ -118,9 +118,9 @@ def through_flows(poses):
 
 
 def each_mode(*posteriors):
+    drawn = [posterior.sample(4000, [L0, L1]) for posterior in posteriors]
     for beacon, side in product((L0, L1), (1, -1)):
-        clouds = [posterior.marginal(beacon, 4000) for posterior in posteriors]
-        yield [cloud[side * cloud[:, 1] > 0] for cloud in clouds]
+        yield [samples[beacon][side * samples[beacon][:, 1] > 0] for samples in drawn]
 
 
 def test_a_trained_flow_keeps_the_width_of_each_mode():
@@ -131,12 +131,13 @@ def test_a_trained_flow_keeps_the_width_of_each_mode():
 
 
 def test_modes_keep_their_weights_and_places_across_several_trained_flows():
-    capped, held = through_flows(29)
+    """Each flow hands its sampling error to the next, so four flows get four times the usual samples."""
+    capped, held = through_flows(29, particles=4000, flow={"training_samples": 8000, "learning_rate": 0.04})
     trained = [clique for clique in cliques(capped) if isinstance(clique.message, FlowMessage)]
     assert len(trained) >= 4
     assert all(clique.message.flow.warps for clique in trained)
     for beacon, upper_weight in ((L0, 0.75), (L1, 0.5)):
-        assert (capped.marginal(beacon)[:, 1] > 0).mean() == pytest.approx(upper_weight, abs=0.08)
+        assert (capped.marginal(beacon, 4000)[:, 1] > 0).mean() == pytest.approx(upper_weight, abs=0.08)
     for mode, true_mode in each_mode(capped, held):
         assert (np.abs(np.median(mode, 0) - true_mode.mean(0)) < 0.5 * true_mode.std(0)).all()
 
