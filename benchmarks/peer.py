@@ -10,7 +10,8 @@ from nfisam_ros.errors import InputError
 from nfisam_ros.evaluation.isam2 import Isam2
 from nfisam_ros.evaluation.metrics import Named, rmse
 from nfisam_ros.evaluation.patient import GUESS_SIGMA, Patient
-from nfisam_ros.graph.factors import Factor, Prior, RelativePose
+from nfisam_ros.graph.factors import Prior, RelativePose
+from nfisam_ros.graph.measurement import Factor
 from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Variable
 from nfisam_ros.io.graphs import Graph

@@ -8,7 +8,8 @@ import numpy as np
 
 from nfisam_ros.errors import InputError
 from nfisam_ros.graph import se2
-from nfisam_ros.graph.factors import Factor, Prior, RelativePose
+from nfisam_ros.graph.factors import Prior, RelativePose
+from nfisam_ros.graph.measurement import Factor
 from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.variables import Beacon, Pose, Samples, Variable
 from nfisam_ros.io.graphs import Graph

@@ -12,7 +12,8 @@ from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.latents import mounting_of
 from nfisam_ros.frontend.measurements import OdometryReading, RangeReading
 from nfisam_ros.frontend.roster import KnownBeacon, any_surveyed, beacon_variable
-from nfisam_ros.graph.factors import Factor, Prior
+from nfisam_ros.graph.factors import Prior
+from nfisam_ros.graph.measurement import Factor
 from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Samples, SquaredHeight
 from nfisam_ros.inference.posterior import Posterior

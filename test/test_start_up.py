@@ -11,10 +11,10 @@ import numba
 import numpy as np
 import pytest
 
-from nfisam_ros import loading
+from nfisam_ros import jit, loading
 from nfisam_ros.cli.main import main
 from nfisam_ros.evaluation.simulator import World
-from nfisam_ros.inference.kernels import chart_kernels, compilation, jit
+from nfisam_ros.inference.kernels import chart_kernels, compilation
 from nfisam_ros.io.graphs import write_graph
 
 ROOT = Path(__file__).parents[1]
@@ -38,7 +38,7 @@ def test_a_small_solve_loads_only_what_it_needs(solve_small, tmp_path):
 import json, sys
 from nfisam_ros.cli.main import main
 assert main({solve_small!r}) == 0
-from nfisam_ros.inference.kernels.jit import KERNELS
+from nfisam_ros.jit import KERNELS
 print(json.dumps([list(sys.modules), [each.function.__name__ for each in KERNELS if each.compiled]]))
 """)
     assert not SLOW_IMPORTS & set(modules)
@@ -65,7 +65,7 @@ def test_a_mapper_gives_its_first_estimate_with_neither_pytorch_nor_a_compiled_k
     assert printed_by("""
 import json, sys
 from nfisam_ros.evaluation.simulator import WORLDS
-from nfisam_ros.inference.kernels.jit import KERNELS, use_numpy
+from nfisam_ros.jit import KERNELS, use_numpy
 from nfisam_ros.mapper import Mapper
 use_numpy.set()
 log = WORLDS["demo"].log()
@@ -87,7 +87,7 @@ def test_the_command_says_once_that_it_compiles_and_not_with_a_warm_cache(solve_
 
 
 def test_only_a_cold_cache_takes_another_process_and_numpy_serves_meanwhile(tmp_path, monkeypatch):
-    source = "from nfisam_ros.inference.kernels.jit import kernel\n@kernel('f8[::1]')\ndef double(x):\n    x[0] *= 2\n"
+    source = "from nfisam_ros.jit import kernel\n@kernel('f8[::1]')\ndef double(x):\n    x[0] *= 2\n"
     (tmp_path / "own_kernel.py").write_text(source)
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(jit, "KERNELS", [])

@@ -12,7 +12,8 @@ from nfisam_ros.errors import InputError, cause_of
 from nfisam_ros.evaluation.patient import GUESS_SIGMA
 from nfisam_ros.evaluation.placement import Place, as_array, as_place, placements
 from nfisam_ros.graph import se2
-from nfisam_ros.graph.factors import LOG_SQRT_TWO_PI, Factor, Mixture, Prior, RelativePose, RelativePosition
+from nfisam_ros.graph.factors import Mixture, Prior, RelativePose, RelativePosition
+from nfisam_ros.graph.measurement import LOG_SQRT_TWO_PI, Factor
 from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Samples, Variable
 from nfisam_ros.io.graphs import Graph

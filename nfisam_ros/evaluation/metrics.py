@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 from nfisam_ros.errors import InputError
 from nfisam_ros.graph import se2
-from nfisam_ros.graph.factors import Factor
+from nfisam_ros.graph.measurement import Factor
 from nfisam_ros.graph.se2 import rigid_alignment
 from nfisam_ros.graph.variables import Array
 from nfisam_ros.inference.modes import find_modes

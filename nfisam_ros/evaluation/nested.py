@@ -11,7 +11,7 @@ import numpy as np
 
 from nfisam_ros.errors import InputError
 from nfisam_ros.evaluation.placement import Place, as_array, placements
-from nfisam_ros.graph.factors import LOG_SQRT_TWO_PI, Factor, log_of_weights
+from nfisam_ros.graph.measurement import LOG_SQRT_TWO_PI, Factor, log_of_weights
 from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.variables import Array, Variable
 

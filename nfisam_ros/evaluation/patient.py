@@ -7,7 +7,8 @@ from typing import Protocol
 import numpy as np
 
 from nfisam_ros.graph import se2
-from nfisam_ros.graph.factors import Factor, Prior, RelativePose
+from nfisam_ros.graph.factors import Prior, RelativePose
+from nfisam_ros.graph.measurement import Factor
 from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Samples, Variable
 

@@ -12,7 +12,8 @@ from statistics import NormalDist
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
-from nfisam_ros.graph.factors import Factor, Mixture, Prior, RelativePose, RelativePosition
+from nfisam_ros.graph.factors import Mixture, Prior, RelativePose, RelativePosition
+from nfisam_ros.graph.measurement import Factor
 from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.variables import Array, Pose, Scalar, Variable
 

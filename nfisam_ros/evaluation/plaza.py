@@ -9,7 +9,8 @@ from scipy.io import loadmat
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.measurements import OdometryReading, RangeReading
 from nfisam_ros.graph import se2
-from nfisam_ros.graph.factors import Factor, Prior, RelativePose
+from nfisam_ros.graph.factors import Prior, RelativePose
+from nfisam_ros.graph.measurement import Factor
 from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Variable
 from nfisam_ros.io.graphs import Graph

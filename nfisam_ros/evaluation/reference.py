@@ -9,7 +9,7 @@ from scipy.special import logsumexp, softmax
 
 from nfisam_ros.errors import InputError
 from nfisam_ros.evaluation.patient import Patient
-from nfisam_ros.graph.factors import Factor
+from nfisam_ros.graph.measurement import Factor
 from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.variables import Samples
 from nfisam_ros.io.graphs import Graph

@@ -16,7 +16,8 @@ from nfisam_ros.evaluation import flight, paths
 from nfisam_ros.evaluation.flaws import FLAWS, SHADOWED_SHARE, SensorErrors
 from nfisam_ros.frontend.measurements import OdometryReading, RangeReading
 from nfisam_ros.graph import se2
-from nfisam_ros.graph.factors import Factor, Prior, RelativePose
+from nfisam_ros.graph.factors import Prior, RelativePose
+from nfisam_ros.graph.measurement import Factor
 from nfisam_ros.graph.ranges import NullHypothesis, Range
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Variable
 from nfisam_ros.inference import MAX_BEACONS

@@ -9,7 +9,7 @@ from torch import Tensor
 from nfisam_ros.flows import autoregressive
 from nfisam_ros.flows.limits import EPSILON, MEAN_DECAY, SQUARE_DECAY
 from nfisam_ros.flows.torch_threads import one_torch_thread
-from nfisam_ros.graph.factors import LOG_SQRT_TWO_PI
+from nfisam_ros.graph.measurement import LOG_SQRT_TWO_PI
 from nfisam_ros.graph.variables import Array
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from nfisam_ros.flows.warps import Warp
-from nfisam_ros.graph.factors import LOG_SQRT_TWO_PI
+from nfisam_ros.graph.measurement import LOG_SQRT_TWO_PI
 from nfisam_ros.graph.variables import Array
 from nfisam_ros.loading import loading
 

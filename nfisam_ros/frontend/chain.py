@@ -26,7 +26,8 @@ from nfisam_ros.frontend.roster import KnownBeacon, any_surveyed, beacon_variabl
 from nfisam_ros.frontend.tags import lever_at
 from nfisam_ros.frontend.track import Waypoint
 from nfisam_ros.graph import se2
-from nfisam_ros.graph.factors import Factor, Mixture, Prior, RelativePose
+from nfisam_ros.graph.factors import Mixture, Prior, RelativePose
+from nfisam_ros.graph.measurement import Factor
 from nfisam_ros.graph.mounting import Mounting
 from nfisam_ros.graph.odometry import Climb, DriftingOdometry, undrifted
 from nfisam_ros.graph.ranges import Range

@@ -1,8 +1,11 @@
-"""What a factor is, and the factors with Gaussian noise. Values are (count, dim) arrays."""
+"""Priors, relative poses and positions, and mixtures. In the models, positions are x + iy."""
 
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
+import cmath
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -10,83 +13,59 @@ from numpy.typing import ArrayLike
 
 from nfisam_ros.errors import InputError
 from nfisam_ros.graph import se2
+from nfisam_ros.graph.measurement import Composite, Factor, Residual, log_of_weights, require_kind
+from nfisam_ros.graph.model import model
+from nfisam_ros.graph.roles import Anchor, GaussianFactor, Motion
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Samples, Variable
-
-LOG_SQRT_TWO_PI = 0.5 * float(np.log(2 * np.pi))
-
-
-class Factor(ABC):
-    """A term of the posterior. Only `variables` and `log_density` are required."""
-
-    @property
-    @abstractmethod
-    def variables(self) -> tuple[Variable, ...]: ...
-
-    @abstractmethod
-    def log_density(self, values: Samples) -> Array:
-        """The log-likelihood of each joint sample, shape (count,)."""
-
-    def sample(self, variable: Variable, values: Samples, count: int, rng: Generator) -> Array | None:
-        """Draw one variable in proportion to this factor, given the others. None if that cannot be done."""
-        return None
-
-    def simulate(self, values: Samples, rng: Generator) -> Array | None:
-        """A simulated measurement minus the real one, shape (count, k). Only the `paper` preset asks."""
-        return None
+from nfisam_ros.jit import inlined, select, sinc_and_cos, unit, wrap
 
 
-class GaussianFactor(Factor):
-    """A factor whose `residual` is normal with zero mean."""
+@inlined
+def pose_error(first: Any, yaw: Any, second: Any, second_yaw: Any, shift: Any, turn: Any) -> tuple[Any, ...]:
+    """The logarithm in se(2) of the error of a measured `shift` and `turn`.
 
-    covariance: Array
-
-    @abstractmethod
-    def residual(self, values: Samples) -> Array: ...
-
-    @cached_property
-    def _cholesky(self) -> Array:
-        return np.linalg.cholesky(self.covariance)
-
-    @cached_property
-    def whitening(self) -> Array:
-        return np.linalg.inv(self._cholesky)
-
-    @cached_property
-    def log_peak(self) -> float:
-        return float(np.log(np.diag(self.whitening)).sum()) - len(self.covariance) * LOG_SQRT_TWO_PI
-
-    def log_density(self, values: Samples) -> Array:
-        return self.log_peak - 0.5 * np.square(self.residual(values) @ self.whitening.T).sum(-1)
-
-    def simulate(self, values: Samples, rng: Generator) -> Array:
-        residual = self.residual(values)
-        return residual + self._noise(len(residual), rng)
-
-    def _noise(self, count: int, rng: Generator) -> Array:
-        return (self._cholesky @ rng.standard_normal((len(self.covariance), count))).T
-
-    def _checked(self, measured: ArrayLike, covariance: ArrayLike, dim: int) -> tuple[Array, Array]:
-        name = f"{type(self).__name__} on {', '.join(self.variables)}"
-        vector, matrix = np.array(measured, float, ndmin=1), np.array(covariance, float, ndmin=2)
-        if len(set(self.variables)) < len(self.variables):
-            raise InputError(f"{name} joins a variable to itself")
-        if vector.shape != (dim,) or matrix.shape != (dim, dim):
-            raise InputError(f"{name} needs {dim} numbers and a {dim} x {dim} covariance")
-        if not (np.isfinite(vector).all() and np.isfinite(matrix).all()):
-            raise InputError(f"{name} holds a number that is not finite")
-        if np.abs(matrix - matrix.T).max() > 1e-6 * np.abs(matrix).max():
-            raise InputError(f"{name}: the covariance is not symmetric")
-        try:
-            np.linalg.cholesky(matrix)
-        except np.linalg.LinAlgError:
-            raise InputError(f"{name}: the covariance is not positive definite") from None
-        return vector, matrix
+    Returns its position and its yaw. Then come the position's slopes in the second position, which are minus those in
+    the first, in the first yaw and in the second, and in the shift and the turn.
+    """
+    back, unturned, angle = unit(-yaw), unit(-turn), wrap(second_yaw - yaw - turn)
+    half = 0.5 * angle
+    sinc, cos = sinc_and_cos(half)
+    logarithm, seen, square = (cos / sinc - 1j * half) * unturned, back * (second - first), half * half
+    cotangent_slope = -half * (1 / 3 + square * (2 / 45 + square * (2 / 315 + square * (4 / 4725))))
+    error, by_yaw = logarithm * (seen - shift), (cotangent_slope - 0.5j) * unturned * (seen - shift)
+    return error, angle, logarithm * back, -1j * logarithm * seen - by_yaw, by_yaw, -logarithm, -1j * error - by_yaw
 
 
-def require_kind(variable: object, *kinds: type[Variable]) -> None:
-    if not isinstance(variable, kinds):
-        wanted = " or ".join(kind.__name__ for kind in kinds)
-        raise InputError(f"{variable} is a {type(variable).__name__}, where a {wanted} is needed")
+@model(3, 3, compiled=True)
+def _relative_pose(
+    x: Any, y: Any, yaw: Any, to_x: Any, to_y: Any, to_yaw: Any, ahead: Any, left: Any, turn: Any
+) -> tuple[Any, ...]:
+    error, angle, by, by_yaw, by_to_yaw, _, _ = pose_error(
+        x + 1j * y, yaw, to_x + 1j * to_y, to_yaw, ahead + 1j * left, turn
+    )
+    return (
+        (error.real, -by.real, by.imag, by_yaw.real, by.real, -by.imag, by_to_yaw.real),
+        (error.imag, -by.imag, -by.real, by_yaw.imag, by.imag, by.real, by_to_yaw.imag),
+        (angle, 0, 0, -1, 0, 0, 1),
+    )
+
+
+@model(3, 2, compiled=True)
+def _relative_position(x: Any, y: Any, yaw: Any, to_x: Any, to_y: Any, ahead: Any, left: Any) -> tuple[Any, ...]:
+    back = unit(-yaw)
+    seen = back * (to_x - x + 1j * (to_y - y))
+    return (
+        (seen.real - ahead, -back.real, back.imag, seen.imag, back.real, -back.imag),
+        (seen.imag - left, -back.imag, -back.real, -seen.real, back.imag, back.real),
+    )
+
+
+@model(1, 1, compiled=True)
+def difference(first: Any, second: Any, measured: Any, slope_below: Any) -> tuple[Any, ...]:
+    """Of two scalars. An error below zero may count more than one above."""
+    error = second - first - measured
+    slope = select(error < 0, slope_below, 1.0)
+    return ((slope * error, -slope, slope),)
 
 
 def normalized_weights(weights: ArrayLike | None, count: int) -> Array:
@@ -96,13 +75,9 @@ def normalized_weights(weights: ArrayLike | None, count: int) -> Array:
     return shares / shares.sum()
 
 
-def log_of_weights(weights: Array) -> Array:
-    return np.log(np.maximum(weights, 1e-300))
-
-
 @dataclass(eq=False)
-class Prior(GaussianFactor):
-    """A pose is `mean * exp(noise)`; a beacon or scalar is `mean + noise`."""
+class Prior(Anchor):
+    """A pose is `mean * exp(noise)`; a beacon or scalar is `mean + noise`. It is a measurement from the origin."""
 
     variable: Variable
     mean: Array
@@ -116,17 +91,28 @@ class Prior(GaussianFactor):
     def variables(self) -> tuple[Variable, ...]:
         return (self.variable,)
 
-    def residual(self, values: Samples) -> Array:
-        value = values[self.variable]
-        return se2.log(se2.between(self.mean, value)) if isinstance(self.variable, Pose) else value - self.mean
+    @property
+    def residuals(self) -> Sequence[Residual]:
+        ends, mean = (None, self.variable), self.mean.tolist()
+        if self.variable.dim == 1:
+            return [Residual(difference, ends, [*mean, 1.0])]
+        return [Residual(_relative_pose if isinstance(self.variable, Pose) else _relative_position, ends, mean)]
 
-    def sample(self, variable: Variable, values: Samples, count: int, rng: Generator) -> Array:
-        noise = self._noise(count, rng)
-        return se2.compose(self.mean, se2.exp(noise)) if isinstance(variable, Pose) else self.mean + noise
+    def solve(self, variable: Variable, values: Samples, residual: Array) -> Array:
+        return se2.compose(self.mean, se2.exp(residual)) if isinstance(variable, Pose) else self.mean + residual
+
+    def moved(self, new_T_old: Array, slack: Array | None) -> "Prior":
+        if isinstance(self.variable, Pose):
+            covariance = self.covariance if slack is None else self.covariance + slack
+            return replace(self, mean=se2.compose(new_T_old, self.mean), covariance=covariance)
+        if isinstance(self.variable, Beacon):
+            turn = se2.rotate(new_T_old[2], np.eye(2)).T
+            return replace(self, mean=se2.to_world(new_T_old, self.mean), covariance=turn @ self.covariance @ turn.T)
+        return self
 
 
 @dataclass(eq=False)
-class RelativePose(GaussianFactor):
+class RelativePose(Motion):
     """Odometry or a loop closure: the second pose in the frame of the first is `measured * exp(noise)`."""
 
     first: Pose
@@ -139,29 +125,33 @@ class RelativePose(GaussianFactor):
         require_kind(self.second, Pose)
         self.measured, self.covariance = self._checked(self.measured, self.covariance, 3)
 
-    @property
+    @cached_property
     def variables(self) -> tuple[Variable, ...]:
         return self.first, self.second
 
-    @cached_property
-    def precision_in_first(self) -> Array:
-        """Of the second pose as seen from the first, to first order."""
-        turn = np.eye(3)
-        turn[:2, :2] = se2.rotate(self.measured[2], np.eye(2))
-        return np.asarray(turn.T @ self.whitening.T @ self.whitening @ turn)
+    @property
+    def residuals(self) -> Sequence[Residual]:
+        return [Residual(_relative_pose, self.variables, self.measured.tolist())]
 
     def motion(self, values: Samples) -> Array:
         """The second pose in the frame of the first, without noise."""
         return self.measured
 
-    def residual(self, values: Samples) -> Array:
-        return se2.log(se2.between(self.motion(values), se2.between(values[self.first], values[self.second])))
-
-    def sample(self, variable: Variable, values: Samples, count: int, rng: Generator) -> Array:
-        motion = se2.compose(self.motion(values), se2.exp(self._noise(count, rng)))
+    def solve(self, variable: Variable, values: Samples, residual: Array) -> Array | None:
+        if variable not in (self.first, self.second):
+            return None
+        motion = se2.compose(self.motion(values), se2.exp(residual))
         if variable == self.second:
             return se2.compose(values[self.first], motion)
         return se2.compose(values[self.second], se2.inverse(motion))
+
+    def place(self, variable: Variable, values: Samples) -> Array | None:
+        if variable != self.second:
+            return super().place(variable, values)
+        # Scalar arithmetic, since this runs for every pose.
+        (x, y, yaw), (ahead, left, turn) = values[self.first][0].tolist(), self.motion(values).ravel().tolist()
+        shift = complex(ahead, left) * cmath.rect(1.0, yaw)
+        return np.array([[x + shift.real, y + shift.imag, math.remainder(yaw + turn, math.tau)]])
 
 
 @dataclass(eq=False)
@@ -182,22 +172,35 @@ class RelativePosition(GaussianFactor):
     def variables(self) -> tuple[Variable, ...]:
         return self.first, self.second
 
-    def residual(self, values: Samples) -> Array:
-        first, second = values[self.first], values[self.second]
-        return (se2.to_local(first, second) if isinstance(self.first, Pose) else second - first) - self.measured
+    @property
+    def residuals(self) -> Sequence[Residual]:
+        return [Residual(_relative_position, self.variables, self.measured.tolist())]
 
-    def sample(self, variable: Variable, values: Samples, count: int, rng: Generator) -> Array:
-        offset = self.measured + self._noise(count, rng)
+    @property
+    def located(self) -> Beacon | None:
+        return self.second if isinstance(self.first, Pose) else None
+
+    def solve(self, variable: Variable, values: Samples, residual: Array) -> Array | None:
+        offset = self.measured + residual
         if isinstance(self.first, Beacon):
-            return values[self.first] + offset if variable == self.second else values[self.second] - offset
-        if variable == self.second:
-            return se2.to_world(values[self.first], offset)
-        yaw = rng.uniform(-np.pi, np.pi, count)
+            return np.asarray(values[self.first] + offset if variable == self.second else values[self.second] - offset)
+        return se2.to_world(values[self.first], offset) if variable == self.second else None
+
+    def sample(self, variable: Variable, values: Samples, count: int, rng: Generator) -> Array | None:
+        if not isinstance(variable, Pose):
+            return super().sample(variable, values, count, rng)
+        offset, yaw = self.measured + self.draw_noise(count, rng), rng.uniform(-np.pi, np.pi, count)
         return np.column_stack([values[self.second] - se2.rotate(yaw, offset), yaw])
+
+    def moved(self, new_T_old: Array, slack: Array | None) -> "RelativePosition":
+        if isinstance(self.first, Pose):
+            return self
+        turn = se2.rotate(new_T_old[2], np.eye(2)).T
+        return replace(self, measured=turn @ self.measured, covariance=turn @ self.covariance @ turn.T)
 
 
 @dataclass(eq=False)
-class Mixture(Factor):
+class Mixture(Composite):
     """One of several factors holds, such as odometry that either grips or slips."""
 
     components: tuple[Factor, ...]
@@ -215,8 +218,14 @@ class Mixture(Factor):
         """Each component's weighted log-likelihood, shape (components, count)."""
         return log_of_weights(self.weights)[:, None] + [part.log_density(values) for part in self.components]
 
-    def log_density(self, values: Samples) -> Array:
-        return np.asarray(np.logaddexp.reduce(self.log_terms(values)))
+    @property
+    def parts(self) -> Sequence[Factor]:
+        return self.components
+
+    def combine(self, log_densities: Array) -> tuple[Array, Array]:
+        terms = log_of_weights(self.weights)[:, None] + log_densities
+        total = np.logaddexp.reduce(terms)
+        return total, np.exp(terms - total)
 
     def sample(self, variable: Variable, values: Samples, count: int, rng: Generator) -> Array | None:
         if not all(variable in part.variables for part in self.components):
@@ -232,10 +241,3 @@ class Mixture(Factor):
             return None
         count = len(usable[0])
         return np.array(usable)[rng.choice(len(usable), count, p=self.weights), np.arange(count)]
-
-
-def odometry_ends(factor: Factor) -> tuple[Pose, Pose] | None:
-    """The two poses of a relative pose, also inside a mixture. None for any other factor."""
-    while isinstance(factor, Mixture):
-        factor = factor.components[0]
-    return (factor.first, factor.second) if isinstance(factor, RelativePose) else None

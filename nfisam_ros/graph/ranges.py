@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,60 @@ from numpy.typing import ArrayLike
 
 from nfisam_ros.errors import InputError
 from nfisam_ros.graph import se2
-from nfisam_ros.graph.factors import LOG_SQRT_TWO_PI, Factor, log_of_weights, normalized_weights, require_kind
-from nfisam_ros.graph.mounting import Mounting, squared_rise
-from nfisam_ros.graph.variables import Altitude, Array, Beacon, Pose, Samples, Scalar, SquaredHeight, Variable
+from nfisam_ros.graph.factors import normalized_weights
+from nfisam_ros.graph.measurement import LOG_SQRT_TWO_PI, Packed, Residual, log_of_weights, pack, require_kind
+from nfisam_ros.graph.model import model
+from nfisam_ros.graph.mounting import slant, squared_rise
+from nfisam_ros.graph.roles import Ranging
+from nfisam_ros.graph.variables import Altitude, Array, Beacon, Mounting, Pose, Samples, Scalar, SquaredHeight, Variable
+from nfisam_ros.jit import unit
 
-LEAST_SQUARED_SPAN = 1e-6
-"""Square metres. A squared height may stray below zero, and take the whole square with it."""
-_BARE = Mounting()
+_BARE, _ONE = Mounting(), np.ones((1, 1))
+
+
+def _from_observer(
+    x: Any, y: Any, yaw: Any, scale: Any, offset: Any, altitude: Any,
+    distance: Any, given_scale: Any, ahead: Any, left: Any, given_height: Any,
+) -> tuple[Any, ...]:  # fmt: skip
+    """The sensor's x and y, the corrected reading, and the level of the target above the sensor, with their slopes."""
+    arm = (ahead + 1j * left) * unit(yaw)
+    return (
+        (x + arm.real, 1.0, 0.0, -arm.imag, 0.0, 0.0, 0.0),
+        (y + arm.imag, 0.0, 1.0, arm.real, 0.0, 0.0, 0.0),
+        ((scale + given_scale) * distance + offset, 0.0, 0.0, 0.0, distance, 1.0, 0.0),
+        (given_height - altitude, 0.0, 0.0, 0.0, 0.0, 0.0, -1.0),
+    )
+
+
+_sightline = model(3, 1, 1, 1)(_from_observer)
+
+
+@model(3, 2, 1, 1, 1, 1, 1, compiled=True, scale_column=5)
+def _range(
+    x: Any, y: Any, yaw: Any, to_x: Any, to_y: Any, scale: Any, offset: Any, altitude: Any, height: Any,
+    own_offset: Any, distance: Any, given_scale: Any, ahead: Any, left: Any, given_height: Any, is_squared: Any,
+) -> tuple[Any, ...]:  # fmt: skip
+    sensor_x, sensor_y, reading, base = _from_observer(
+        x, y, yaw, scale, offset, altitude, distance, given_scale, ahead, left, given_height
+    )
+    square, by_base, by_height = squared_rise(base[0], height, is_squared > 0)
+    east, north = to_x - sensor_x[0], to_y - sensor_y[0]
+    span, by_plan, by_square = slant(east * east + north * north, square)
+    east, north = east * by_plan, north * by_plan
+    by_yaw, excess = east * sensor_x[3] + north * sensor_y[3], reading[0] + own_offset - span
+    return ((excess, east, north, by_yaw, -east, -north, distance, 1, by_base * by_square, -by_height * by_square, 1),)
+
+
+_full_range = _range.function
+
+
+@model(3, 2, compiled=True)
+def _bare_range(x: Any, y: Any, yaw: Any, to_x: Any, to_y: Any, distance: Any, height: Any) -> tuple[Any, ...]:
+    """The same with no lever and no scalars, of which the compiler then leaves nothing."""
+    ((excess, east, north, _, _, _, _, _, _, _, _),) = _full_range(
+        x, y, 0.0, to_x, to_y, 0.0, 0.0, 0.0, 0.0, 0.0, distance, 1.0, 0.0, 0.0, height, 0.0
+    )
+    return ((excess, east, north, 0, -east, -north),)
 
 
 @dataclass(frozen=True)
@@ -30,7 +78,7 @@ class NullHypothesis:
 
 
 @dataclass(eq=False, init=False)
-class Range(Factor):
+class Range(Ranging):
     """`scale * distance + offset` is the distance from the observer's sensor to one target, plus noise.
 
     Several targets make the range ambiguous, with prior `weights`. `sensor_offset` is the sensor's
@@ -115,51 +163,58 @@ class Range(Factor):
         usual = 1.0 - sum(null.weight for null in self.outliers), self.sigma, 0.0
         return np.array([usual, *((null.weight, null.sigma, null.bias) for null in self.outliers)])
 
-    def sensor(self, values: Samples) -> Array:
-        """The sensor's world position."""
-        observer = values[self.observer]
-        return se2.to_world(observer, self.sensor_offset) if self.sensor_offset.any() else observer[:, :2]
+    @property
+    def residuals(self) -> Sequence[Residual]:
+        each = zip(self.targets, self.heights.tolist(), self.weights.tolist(), strict=True)
+        if len(self.variables) == 1 + len(self.targets) and not any(self.sensor_offset.tolist()):
+            return [Residual(_bare_range, (self.observer, to), (self.distance, up), share) for to, up, share in each]
+        return [
+            Residual(
+                _range,
+                (self.observer, target, self.scale, self.offset, self.altitude, own.height, own.offset),
+                (*self._constants, height, isinstance(own.height, SquaredHeight)),
+                weight,
+            )
+            for (target, height, weight), own in zip(each, self.mountings or repeat(_BARE), strict=False)
+        ]
 
-    def corrected(self, values: Samples, index: int = 0) -> Array:
-        """The reading with the inferred scale and offsets applied, were it from the target of that index."""
-        scale = 1.0 if self.scale is None else values[self.scale][:, 0]
-        offsets = (values[latent][:, 0] for latent in (self.offset, self.mounting(index).offset) if latent)
-        return np.asarray(scale * self.distance + sum(offsets))
+    @property
+    def whitening(self) -> Array:
+        return _ONE
 
-    def squared_rise(self, values: Samples, index: int = 0) -> Array:
-        """The square of that target's height above the sensor."""
-        base, own = (
-            self.heights[index] - (values[self.altitude][:, 0] if self.altitude else 0.0),
-            self.mounting(index).height,
-        )
-        return squared_rise(base, values[own][:, 0], isinstance(own, SquaredHeight))[0] if own else np.square(base)
+    @property
+    def calibration(self) -> tuple[Scalar, ...]:
+        return tuple(filter(None, (self.scale, self.offset)))
 
-    def excess(self, values: Samples) -> Array:
-        """How much longer the reading is than the distance to each target, shape (targets, count)."""
-        sensor, excesses = self.sensor(values), []
-        for index, target in enumerate(self.targets):
-            x, y = (values[target][:, :2] - sensor).T
-            square = np.maximum(x * x + y * y + self.squared_rise(values, index), LEAST_SQUARED_SPAN)
-            excesses.append(self.corrected(values, index) - np.sqrt(square))
-        return np.array(excesses)
+    @cached_property
+    def sightline(self) -> Packed:
+        variables = self.observer, self.scale, self.offset, self.altitude
+        return pack([Residual(_sightline, variables, (*self._constants, self.heights[0]))], [])
 
-    def log_terms(self, values: Samples) -> Array:
-        """Weighted log-likelihoods, shape (noise components, targets, count)."""
-        terms = self._log_noise(self.excess(values)) + log_of_weights(self.weights)[:, None]
-        # The density is the reading's, so a change of scale has a Jacobian.
-        return terms if self.scale is None else terms + np.log(np.abs(values[self.scale][:, 0]))
+    def ring(self, values: Samples, index: int = 0) -> tuple[Array, Array, Array]:
+        own, (x, y, *yaw) = self.mounting(index), values[self.observer].T
+        latents = self.scale, self.offset, self.altitude, own.height, own.offset
+        scale, offset, altitude, height, own_offset = (values[latent][:, 0] if latent else 0.0 for latent in latents)
+        turn = yaw[0] if self.sensor_offset.any() else 0.0
+        arguments = x, y, turn, scale, offset, altitude, *self._constants, self.heights[index]
+        east, north, reading, base = _from_observer(*arguments)
+        square = squared_rise(base[0], height, isinstance(own.height, SquaredHeight))[0]
+        return east[0] + 1j * north[0], np.asarray(reading[0] + own_offset), np.asarray(square)
 
-    def log_density(self, values: Samples) -> Array:
-        terms = self.log_terms(values)
-        peak = terms.max((0, 1))
-        return np.asarray(peak + np.log(np.exp(terms - peak).sum((0, 1))))
+    def widened(self, variance: float) -> "Range":
+        return self.changed(sigma=np.sqrt(self.sigma**2 + variance))
+
+    def doubted(self, weight: float, sigma: float) -> "Range":
+        return self.changed(outliers=[NullHypothesis(weight, sigma)])
 
     def sample(self, variable: Variable, values: Samples, count: int, rng: Generator) -> Array | None:
         if len(self.targets) > 1 or isinstance(variable, Scalar):
             return None
-        centre = values[self.targets[0]][:, :2] if variable == self.observer else self.sensor(values)
-        radius, bearing = self._ring_radii(values, count, rng), rng.uniform(-np.pi, np.pi, count)
-        position = centre + radius[:, None] * np.column_stack([np.cos(bearing), np.sin(bearing)])
+        (target,), known = self.targets, {other: values[other] for other in self.variables if other != variable}
+        centre, reading, square = self.ring(known | {variable: np.zeros((1, variable.dim))})
+        centre = values[target][:, :2] @ [1, 1j] if variable == self.observer else centre
+        radius, bearing = self._ring_radii(reading, square, count, rng), rng.uniform(-np.pi, np.pi, count)
+        position = np.column_stack([centre.real + radius * np.cos(bearing), centre.imag + radius * np.sin(bearing)])
         if isinstance(variable, Beacon):
             return position
         yaw = rng.uniform(-np.pi, np.pi, count)
@@ -168,35 +223,33 @@ class Range(Factor):
         return np.column_stack([position, yaw])
 
     def log_ring_mass(self, values: Samples) -> Array:
-        """The log of the likelihood's integral over the place of its one target, at the typical calibration."""
-        _, cdf, log_unit = self._slant_masses(float(self.corrected(values).mean()), self.squared_rise(values))
+        """At the typical calibration."""
+        _, reading, square = self.ring(values)
+        _, cdf, log_unit = self._slant_masses(float(reading.mean()), square)
         scale = 1.0 if self.scale is None else values[self.scale][:, 0]
         return np.asarray(np.log(cdf[-1] * np.abs(scale)) + log_unit)
 
-    def simulate(self, values: Samples, rng: Generator) -> Array:
-        excess = self.excess(values)
-        count = excess.shape[1]
-        _, sigma, bias = self.noise[rng.choice(len(self.noise), count, p=self.noise[:, 0])].T
-        target = rng.choice(len(self.targets), count, p=self.weights)
-        return np.asarray(rng.normal(bias, sigma) - excess[target, np.arange(count)])[:, None]
+    @property
+    def _constants(self) -> tuple[float, float, float, float]:
+        ahead, left = self.sensor_offset.tolist()
+        return self.distance, float(not self.scale), ahead, left
 
     def _log_noise(self, excess: Array) -> Array:
         weight, sigma, bias = self.noise.T.reshape(3, -1, *[1] * excess.ndim)
         return np.asarray(log_of_weights(weight / sigma) - LOG_SQRT_TWO_PI - 0.5 * ((excess - bias) / sigma) ** 2)
 
-    def _slant_masses(self, typical: float, squared_rise: Array) -> tuple[Array, Array, float]:
+    def _slant_masses(self, typical: float, square: Array) -> tuple[Array, Array, float]:
         """Slant distances, the likelihood's integral up to each with the polar Jacobian, and the log of its unit."""
-        height = np.sqrt(max(squared_rise.min(), 0.0))
-        spans = [max(typical - bias, height) + sigma * np.linspace(-6, 6, 600) for _, sigma, bias in self.noise]
-        slant = np.unique(np.maximum(np.concatenate(spans), height))
-        log_density = np.logaddexp.reduce(self._log_noise(typical - slant))
-        density = slant * np.exp(log_density - log_density.max())
-        cdf = np.append(0.0, np.cumsum((density[1:] + density[:-1]) * np.diff(slant)))
-        return slant, cdf, float(log_density.max() + np.log(np.pi))
+        height = np.sqrt(max(square.min(), 0.0))
+        grids = [max(typical - bias, height) + sigma * np.linspace(-6, 6, 600) for _, sigma, bias in self.noise]
+        spans = np.unique(np.maximum(np.concatenate(grids), height))
+        log_density = np.logaddexp.reduce(self._log_noise(typical - spans))
+        density = spans * np.exp(log_density - log_density.max())
+        cdf = np.append(0.0, np.cumsum((density[1:] + density[:-1]) * np.diff(spans)))
+        return spans, cdf, float(log_density.max() + np.log(np.pi))
 
-    def _ring_radii(self, values: Samples, count: int, rng: Generator) -> Array:
-        corrected, squared_rise = self.corrected(values), self.squared_rise(values)
-        typical = float(corrected.mean())
-        slant, cdf, _ = self._slant_masses(typical, squared_rise)
-        drawn = np.interp(rng.uniform(0, cdf[-1], count), cdf, slant) + corrected - typical
-        return np.sqrt(np.abs(drawn**2 - squared_rise))
+    def _ring_radii(self, reading: Array, square: Array, count: int, rng: Generator) -> Array:
+        typical = float(reading.mean())
+        spans, cdf, _ = self._slant_masses(typical, square)
+        drawn = np.interp(rng.uniform(0, cdf[-1], count), cdf, spans) + reading - typical
+        return np.sqrt(np.abs(drawn**2 - square))

@@ -7,7 +7,7 @@ from typing import Protocol
 from numpy.random import Generator
 
 from nfisam_ros.errors import InputError
-from nfisam_ros.graph.factors import Factor
+from nfisam_ros.graph.measurement import Factor
 from nfisam_ros.graph.variables import Array, Samples, Variable
 
 

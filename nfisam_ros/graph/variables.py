@@ -1,6 +1,7 @@
 """The unknowns. A variable is its name, so `samples["X0"]` and `samples[Pose("X0")]` are the same."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from string import digits
 from typing import Any, ClassVar, TypeVar
 
@@ -65,6 +66,20 @@ class SquaredHeight(Scalar):
     """The square of a beacon's height above a level drive. Ranges are linear in it, and cannot tell its root's sign."""
 
     __slots__ = ()
+
+
+@dataclass(frozen=True)
+class Mounting:
+    """The variables of one beacon. One that is None is zero."""
+
+    height: Scalar | None = None
+    """Metres above the range's given height, or the square of that if it is a `SquaredHeight`."""
+    offset: Scalar | None = None
+    """Metres added to this beacon's readings."""
+
+    @property
+    def variables(self) -> tuple[Scalar, ...]:
+        return tuple(filter(None, (self.height, self.offset)))
 
 
 Samples = Mapping[Variable, Array]

@@ -9,7 +9,7 @@ from scipy.special import softmax
 
 from nfisam_ros.errors import InputError
 from nfisam_ros.graph.factors import Mixture
-from nfisam_ros.graph.ranges import Range
+from nfisam_ros.graph.roles import Ranging
 from nfisam_ros.graph.tree import Clique, descend, paths_to, walk
 from nfisam_ros.graph.variables import Altitude, Array, Beacon, Pose, Samples, Variable
 from nfisam_ros.inference.kernels.threads import single_threaded
@@ -52,7 +52,7 @@ class Posterior:
         draw = partial(_draw, self.root_clique, count, seed) if root.is_gaussian else root.particles.export
         return RecentSamples(root, draw, count, seed)
 
-    def with_rings(self, ranges: Sequence[Range]) -> "Posterior":
+    def with_rings(self, ranges: Sequence[Ranging]) -> "Posterior":
         """With a further beacon for each range, whose other variables are in the root. A ring tells them nothing."""
         root, beacons = self.root, [factor.targets[0] for factor in ranges]
         rings = (Clique(f.targets, (f.observer, *f.variables[2:]), (f,), (), (Ring(f),), None) for f in ranges)
@@ -104,7 +104,7 @@ class Posterior:
         values = {variable: np.atleast_2d(np.asarray(samples[variable], float)) for variable in variables}
         return np.asarray(sum(part.log_density(values) for clique in cliques for part in clique.conditionals))
 
-    def associations(self, factors: Sequence[Range | Mixture]) -> list[Array]:
+    def associations(self, factors: Sequence[Ranging | Mixture]) -> list[Array]:
         """For each range the belief in each of its targets, and for each mixture in each of its components."""
         variables = {variable for factor in factors for variable in factor.variables}
         samples = self.recent if variables <= self.recent.keys() else self.sample(variables=variables)

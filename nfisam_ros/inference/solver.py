@@ -12,7 +12,7 @@ from nfisam_ros.flows.devices import resolve_device
 from nfisam_ros.flows.training import Trainer
 from nfisam_ros.flows.triangular import TriangularFlow
 from nfisam_ros.flows.warps import MarginalWarp, PlaneWarp
-from nfisam_ros.graph.factors import Factor, require_kind
+from nfisam_ros.graph.measurement import Factor, require_kind
 from nfisam_ros.graph.mounting import Mounting
 from nfisam_ros.graph.odometry import Drift, Travel
 from nfisam_ros.graph.ranges import NullHypothesis
@@ -24,7 +24,6 @@ from nfisam_ros.inference.elimination.linear_clique import root_as_gaussian
 from nfisam_ros.inference.elimination.trained_clique import trained_clique
 from nfisam_ros.inference.gaussian.least_squares import NotGaussian
 from nfisam_ros.inference.kernels.fused_descent import FusedDescent
-from nfisam_ros.inference.kernels.jit import use_numpy
 from nfisam_ros.inference.kernels.threads import single_threaded
 from nfisam_ros.inference.posterior import Posterior
 from nfisam_ros.inference.smc.resampling import resample
@@ -46,6 +45,7 @@ from nfisam_ros.inference.update.paper_update import PaperUpdate
 from nfisam_ros.inference.update.recovery import Event, Misfits
 from nfisam_ros.inference.update.report import UpdateReport
 from nfisam_ros.inference.update.revision import replacements
+from nfisam_ros.jit import use_numpy
 from nfisam_ros.loading import working_time
 from nfisam_ros.settings import Settings
 
@@ -107,7 +107,7 @@ class Solver:
             report = UpdateReport.of(state.root, update.root)
         else:
             self._state.root_clique, self._state.misfits = None, update.misfits
-            report = UpdateReport.of(state.root, update.root, update.records, update.doubt)
+            report = UpdateReport.of(state.root, update.root, update.records, update.objection)
         seconds = {"sampling": working_time() - began - trainer.seconds, "training": trainer.seconds}
         self.device, events = trainer.device, list(update.events)
         if trainer.warning:
@@ -162,9 +162,9 @@ class Solver:
         state = replace(self._state, root=replace(root, mapped=mapped), misfits=misfits, waiting=waiting)
         self._adopt(renamed(state, root.children, names))
 
-    def move(self, new_T_old: Array, play: Array | None = None) -> None:
-        """Go on in another frame. Priors on poses are widened by the covariance `play`, so that others can place it."""
-        change = partial(moved, new_T_old=new_T_old, play=play)
+    def move(self, new_T_old: Array, slack: Array | None = None) -> None:
+        """Go on in another frame. Priors on poses are widened by the covariance `slack`, so others can place it."""
+        change = partial(moved, new_T_old=new_T_old, slack=slack)
         self._adopt(rewritten(self._state, self._state.root.children, change))
 
     def state(self) -> dict[str, Array]:

@@ -5,7 +5,8 @@ from functools import partial
 import numpy as np
 
 from nfisam_ros.errors import InputError
-from nfisam_ros.graph.factors import Factor, Prior, RelativePose, RelativePosition
+from nfisam_ros.graph.factors import Prior, RelativePose, RelativePosition
+from nfisam_ros.graph.measurement import Factor
 from nfisam_ros.graph.ranges import NullHypothesis, Range
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Variable
 from nfisam_ros.io.graph_records import Declaration, GraphFormat, Record, checked_distance

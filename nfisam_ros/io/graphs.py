@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from nfisam_ros.errors import InputError
-from nfisam_ros.graph.factors import Factor, Prior
+from nfisam_ros.graph.factors import Prior
+from nfisam_ros.graph.measurement import Factor
 from nfisam_ros.graph.tree import connected_parts
 from nfisam_ros.graph.variables import Array, Pose, Scalar, Variable
 from nfisam_ros.io import fg, pyfg

@@ -14,7 +14,8 @@ from scipy.spatial.transform import Rotation
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.attitude import yaw_and_tilt
 from nfisam_ros.frontend.measurements import planar_covariance
-from nfisam_ros.graph.factors import Factor, Prior, RelativePose
+from nfisam_ros.graph.factors import Prior, RelativePose
+from nfisam_ros.graph.measurement import Factor
 from nfisam_ros.graph.mounting import Mounting
 from nfisam_ros.graph.odometry import Climb
 from nfisam_ros.graph.ranges import Range

@@ -136,6 +136,6 @@ class Painter:
             tag = np.append(estimate.tag_position(used), tag_height)
             for index, (beacon_id, belief) in enumerate(zip(used.beacon_ids, beliefs, strict=True)):
                 if belief >= _LEAST_BELIEF:
-                    way, length = self._anchors[beacon_id] - tag, factor.corrected(samples, index).mean()
+                    way, length = self._anchors[beacon_id] - tag, factor.ring(samples, index)[1].mean()
                     end = tag + way * length / max(math.hypot(*way), 1e-9)
                     yield beacon_id, min(float(belief), 1.0), np.array([tag, end])

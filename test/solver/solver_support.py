@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nfisam_ros import Beacon, Factor, Pose, Prior, Range, RelativePose, Settings, Solver
+from nfisam_ros import Beacon, Factor, Pose, Prior, Range, RelativePose, Settings, Solver, jit
 from nfisam_ros.graph import se2
 from nfisam_ros.graph.tree import walk
-from nfisam_ros.inference.kernels import jit
 from nfisam_ros.inference.state.messages import FlowMessage
 from nfisam_ros.settings.solver import FlowSettings, SolverSettings
 

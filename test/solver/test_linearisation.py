@@ -108,6 +108,7 @@ def test_messages_are_linearised_through_their_charts():
 
 def test_a_subclass_may_have_another_density_and_is_not_linearised():
     class Skewed(Range):
-        pass
+        def log_density(self, values):
+            return super().log_density(values) + values[self.observer][:, 0]
 
     assert not can_linearise(Skewed(X0, L0, 5, 1))

@@ -6,28 +6,28 @@ from dataclasses import dataclass
 import numpy as np
 
 from nfisam_ros.graph import se2
-from nfisam_ros.graph.factors import Prior
-from nfisam_ros.graph.ranges import Range
+from nfisam_ros.graph.roles import Anchor, Ranging
 from nfisam_ros.graph.tree import Clique
-from nfisam_ros.graph.variables import Array, Beacon, Pose, Variable
+from nfisam_ros.graph.variables import Altitude, Array, Beacon, Pose, Variable
 from nfisam_ros.inference.gaussian.beacon_fit import Cavity, fit_components
 from nfisam_ros.inference.gaussian.components import Components, mixture_moments
 from nfisam_ros.inference.gaussian.least_squares import Laplace, cholesky, inverse_of_lower
-from nfisam_ros.inference.gaussian.linearisation import points
-from nfisam_ros.inference.gaussian.noise import RangeNoise
 from nfisam_ros.inference.gaussian.settling import judge
 from nfisam_ros.inference.gaussian.sightings import Sightings
-from nfisam_ros.inference.kernels.rows import FIRST_ROW, ORIGIN_ROW
+from nfisam_ros.inference.kernels.leaf_kernels import BASE, LEFT_XX, LEFT_XY, LEFT_YY, PATH_VARIANCE, READING
+from nfisam_ros.inference.kernels.rows import FIRST_ROW
 from nfisam_ros.inference.state.chart import FRAME, Chart
 from nfisam_ros.inference.state.leaves import BeaconMixture, Ring
 from nfisam_ros.inference.state.messages import GaussianMessage
 from nfisam_ros.inference.state.root import Root
+from nfisam_ros.inference.tables import Table
 
-_MOST_WITNESSES, _MOST_WITNESSES_WITH_HEIGHT = 80, 48
+_MOST_FITTED, _MOST_FITTED_WITH_HEIGHT = 80, 48
 """A fit costs the cube of this, and their poses stay in the root while the beacon is in reach. An unknown height takes
 several times the components."""
-_NEWEST_WITNESSES, _NEAREST_WITNESSES = 12, 8
+_NEWEST_FITTED, _NEAREST_FITTED = 12, 8
 """The newest ranges place the robot, and the shortest tell the beacon's sides apart."""
+_WEIGHTLESS = -700.0
 _MOST_KNOTS = 10
 _POSES_A_KNOT = 4
 _EQUAL_NATS = 7.0
@@ -43,33 +43,36 @@ class LeafFit:
     clique: Clique
     settled_at: Mapping[Variable, Array]
     """The beacon's place in the world and its scalars, if it has settled and needs no leaf."""
-    misfits: Mapping[Range, float]
-    """Of each witness, in sigmas, at the place that suits it best."""
+    misfits: Mapping[Ranging, float]
+    """Of each fitted range, in sigmas, at the place that suits it best."""
 
 
-def witnesses(ranges: Sequence[Range], serials: Mapping[Variable, int]) -> list[Range]:
+def fitted_ranges(ranges: Sequence[Ranging], serials: Mapping[Variable, int]) -> list[Ranging]:
     """The ranges that a fit uses, spread over the path. The others wait until the beacon has settled."""
-    most = _MOST_WITNESSES_WITH_HEIGHT if ranges[0].mounting().height else _MOST_WITNESSES
+    most = _MOST_FITTED_WITH_HEIGHT if ranges[0].mounting().height else _MOST_FITTED
     if len(ranges) <= most:
         return list(ranges)
-    chosen = {*ranges[-_NEWEST_WITNESSES:], *sorted(ranges, key=lambda factor: factor.distance)[:_NEAREST_WITNESSES]}
+    chosen = {*ranges[-_NEWEST_FITTED:], *sorted(ranges, key=lambda factor: factor.distance)[:_NEAREST_FITTED]}
     others = sorted((f for f in reversed(ranges) if f not in chosen), key=lambda f: -_roundness(serials[f.observer]))
     chosen.update(others[: most - len(chosen)])
     return [factor for factor in ranges if factor in chosen]
 
 
-def fit_leaf(root: Root, cavity: Laplace, beacon: Beacon, ranges: Sequence[Range], priors: Sequence[Prior]) -> LeafFit:
-    """`cavity` is the root without the beacon's message. The witnesses' poses must be in the root.
+def fit_leaf(
+    root: Root, cavity: Laplace, beacon: Beacon, ranges: Sequence[Ranging], priors: Sequence[Anchor]
+) -> LeafFit:
+    """`cavity` is the root without the beacon's message. The fitted ranges' poses must be in the root.
 
     The `priors` are those of the beacon's mounting, whose variables leave with it.
     """
-    used, own = witnesses(ranges, root.serials), ranges[0].mounting().variables
-    chart, local = _knot_chart(root, used)
+    used, own = fitted_ranges(ranges, root.serials), ranges[0].mounting().variables
+    chart = _knot_chart(root, used)
     if len(ranges) == 1 and not own:
+        local = chart.to_local(root.particles.only(chart.variables).array)[FIRST_ROW:, 0]
         silent = GaussianMessage(chart, local, np.zeros(len(local)), np.zeros((len(local), len(local))))
         return LeafFit(Clique((beacon,), chart.variables, tuple(ranges), (), (Ring(ranges[0]),), silent), {}, {})
-    path, shift, whitening = _cavity_in_frame(root, cavity, chart, used, priors)
-    components, centre = fit_components(path), local + shift
+    path, centre, whitening = _cavity_in_frame(root, cavity, chart, used, priors)
+    components = fit_components(path)
     slope, precision = _shared_information(components)
     message = GaussianMessage(chart, centre, slope @ whitening, whitening.T @ precision @ whitening)
     is_resolved, best = judge(components, path)
@@ -80,7 +83,7 @@ def fit_leaf(root: Root, cavity: Laplace, beacon: Beacon, ranges: Sequence[Range
         place = components.position[best]
         values[beacon] = se2.to_world(root.particles[chart.base[0]], np.array([place.real, place.imag]))
         values |= dict(zip(own, components.mean[best, 2:, None, None], strict=False))
-    misfits = np.abs(components.residual).min(0) / np.sqrt(path.sightings.noise.variance[0])
+    misfits = np.abs(components.residual).min(0) / np.sqrt(path.sightings.variance)
     return LeafFit(clique, values, dict(zip(used, misfits.tolist(), strict=True)))
 
 
@@ -89,60 +92,65 @@ def _roundness(serial: int) -> int:
     return serial & -serial
 
 
-def _knot_chart(root: Root, ranges: Sequence[Range]) -> tuple[Chart, Array]:
-    """The knots, their altitudes and the ranges' calibration in the middle knot's frame, and their estimate there."""
+def _knot_chart(root: Root, ranges: Sequence[Ranging]) -> Chart:
+    """The knots, their altitudes and the ranges' calibration in the middle knot's frame."""
     poses = root.in_order({factor.observer for factor in ranges})
     inner = sorted(poses[1:-1], key=lambda pose: -_roundness(root.serials[pose]))
     knots = root.in_order({poses[0], poses[-1], *inner[: min(len(poses) // _POSES_A_KNOT, _MOST_KNOTS - 2)]})
-    latents = {latent for f in ranges for latent in (f.scale, f.offset, f.observer in knots and f.altitude) if latent}
+    # An altitude goes with its pose, and the other scalars are shared.
+    scalars = {(f.observer, v) for f in ranges if len(f.variables) > 2 for v in f.sightline.columns[Pose.dim :] if v}
+    latents = {latent for pose, latent in scalars if pose in knots or not isinstance(latent, Altitude)}
     frame = knots.pop(len(knots) // 2)
     others = [*knots, *root.in_order(latents)]
     estimate = root.particles.only([frame, *others])
-    chart = Chart.around(estimate, (frame,), dict.fromkeys(others, FRAME), root.pivot)
-    return chart, chart.to_local(estimate.array)[FIRST_ROW:, 0]
+    return Chart.around(estimate, (frame,), dict.fromkeys(others, FRAME), root.pivot)
 
 
 def _cavity_in_frame(
-    root: Root, cavity: Laplace, chart: Chart, ranges: Sequence[Range], priors: Sequence[Prior]
+    root: Root, cavity: Laplace, chart: Chart, ranges: Sequence[Ranging], priors: Sequence[Anchor]
 ) -> tuple[Cavity, Array, Array]:
-    """Also returns the cavity's mean less the estimate, in the chart, and the matrix that whitens the chart."""
-    rows, estimate = root.particles.rows, root.particles.array[:, 0]
-    # Every quantity below is linear in the root. Its last column is its shift, and the others are its loadings.
-    spread = np.column_stack([cavity.loadings, cavity.step])
-    own = np.array([rows[variable] + axis for variable in chart.variables for axis in range(variable.dim)])
-    jacobian = chart.linearise(np.concatenate([estimate[:FIRST_ROW], estimate[own]]))[1]
-    # No range depends on where the frame itself lies.
-    knots = jacobian[Pose.dim :] @ spread[own]
-    whitening = inverse_of_lower(cholesky(knots[:, :-1] @ knots[:, :-1].T)) if len(knots) else np.zeros((0, 0))
-    basis = whitening @ knots[:, :-1]
+    """Also returns the cavity's mean in the chart, and the matrix that whitens the chart."""
+    rows, estimate, count = root.particles.rows, root.particles.array[:, 0], len(ranges)
+    own, frame = chart.rows_among(rows), rows[chart.base[0]]
+    local, jacobian = chart.linearise(np.concatenate([estimate[:FIRST_ROW], estimate[own]]))
+    table, (x, y, yaw) = Table([factor.sightline for factor in ranges], rows), estimate[frame : frame + Pose.dim]
+    # The sightlines go into the frame. Their readings and bases only vary if the ranges have scalars.
+    sightlines, back = table.at(estimate).transpose(1, 0, 2), se2.rotate(yaw, np.eye(2))
+    sightlines[:2, :, 0] -= [[x], [y]]
+    sightlines[:2] = (back @ sightlines[:2].reshape(2, -1)).reshape(2, count, -1)
+    parts, knots = 4 if (table.rows[:, Pose.dim :] >= FIRST_ROW).any() else 2, len(own) - Pose.dim
+    # Each of those is linear in the root, as the knots are. No range depends on where the frame itself lies.
+    slopes = np.zeros((parts * count + knots, len(estimate)))
+    slopes[parts * count :, own], varying = jacobian[Pose.dim :], slopes[: parts * count].reshape(parts, count, -1)
+    varying[:, np.arange(count)[:, None], table.rows] = sightlines[:parts, :, 1:]
+    varying[:2, :, frame : frame + 2] -= back[:, None]
+    varying[:2, :, frame + 2] += sightlines[1::-1, :, 0] * [[1], [-1]]
+    shifts, loadings = slopes @ cavity.step, cavity.loadings(slopes)
+    plane, on_knots = loadings[: 2 * count], loadings[parts * count :]
+    whitening = inverse_of_lower(cholesky(on_knots @ on_knots.T)) if knots else np.zeros((0, 0))
+    by_knots = whitening @ (on_knots @ loadings[: parts * count].T)
+    covariance, lines = plane @ plane.T, np.empty((LEFT_YY + 1, count))
+    lines[:PATH_VARIANCE], lines[PATH_VARIANCE] = sightlines[:, :, 0], covariance.diagonal().reshape(2, -1).sum(0) / 2
+    lines[:parts] += shifts[: parts * count].reshape(parts, count)
+    if parts > READING:
+        lines[PATH_VARIANCE] += np.square(by_knots[:, READING * count : BASE * count]).sum(0)
+    covariance -= by_knots[:, : 2 * count].T @ by_knots[:, : 2 * count]
+    lines[LEFT_XX::2], lines[LEFT_XY] = covariance.diagonal().reshape(2, -1), covariance.diagonal(count)
+    sightings = Sightings(lines, _noise_of(ranges), ranges[0].mounting(), {prior.variable: prior for prior in priors})
+    by_knots = np.ascontiguousarray(by_knots.reshape(knots, parts, count).swapaxes(0, 1))
+    path = Cavity(sightings, by_knots, covariance.reshape(2, count, 2, count))
+    local[Pose.dim :] += shifts[parts * count :]
+    return path, local, np.hstack([np.zeros((knots, Pose.dim)), whitening])
 
-    frame, observers = np.array([rows[chart.base[0]]]), np.array([rows[factor.observer] for factor in ranges])
-    arm = np.array([factor.sensor_offset for factor in ranges]) @ [1, 1j] * np.exp(1j * estimate[observers + 2])
-    apart, back = points(estimate, observers) + arm - points(estimate, frame), np.exp(-1j * estimate[frame + 2])
-    turns = arm[:, None] * spread[observers + 2] - apart[:, None] * spread[frame + 2]
-    sensors = back * (points(spread, observers) - points(spread, frame) + 1j * turns)
-    plane = np.concatenate([sensors.real, sensors.imag])[:, :-1]
-    by_knots = plane @ basis.T
-    between = (plane @ plane.T - by_knots @ by_knots.T).reshape(2, len(ranges), 2, len(ranges))
 
-    latents = [(factor.scale, factor.offset, factor.altitude) for factor in ranges]
-    scale, offset, altitude = np.array(
-        [[rows[latent] if latent else ORIGIN_ROW for latent in each] for each in latents]
-    ).T
-    distance, mean = np.array([factor.distance for factor in ranges]), estimate + cavity.step
-    reading_by_knots = (distance[:, None] * cavity.loadings[scale] + cavity.loadings[offset]) @ basis.T
-    sightings = Sightings(
-        sensor=back * apart + sensors[:, -1],
-        reading=np.where(scale == ORIGIN_ROW, 1.0, mean[scale]) * distance + mean[offset],
-        base=np.array([factor.heights[0] for factor in ranges]) - mean[altitude],
-        noise=RangeNoise.of(ranges),
-        doubt=np.square(plane).sum(1).reshape(2, -1).mean(0) + np.square(reading_by_knots).sum(1),
-        mounting=ranges[0].mounting(),
-        priors={prior.variable: prior for prior in priors},
-    )
-    sensor_by_knots = by_knots[: len(ranges)] + 1j * by_knots[len(ranges) :]
-    path = Cavity(sightings, sensor_by_knots, reading_by_knots, -cavity.loadings[altitude] @ basis.T, between)
-    return path, np.append(np.zeros(Pose.dim), knots[:, -1]), np.hstack([np.zeros((len(knots), Pose.dim)), whitening])
+def _noise_of(ranges: Sequence[Ranging]) -> Array:
+    """Shape (3, components, ranges). One with fewer components gets weightless copies of its usual noise."""
+    noises = [factor.packed.numbers[factor.packed.kind[0].first_noise :] for factor in ranges]
+    length = max(map(len, noises))
+    for noise in noises:
+        if len(noise) < length:
+            noise.extend([_WEIGHTLESS, *noise[1:3]] * ((length - len(noise)) // 3))
+    return np.frombuffer(b"".join(noises)).reshape(len(ranges), -1, 3).T.copy()
 
 
 def _knot_moments(components: Components, weights: Array) -> tuple[Array, Array]:

@@ -5,8 +5,7 @@ from collections.abc import Collection
 from numpy.random import Generator
 
 from nfisam_ros.flows.normality import NORMAL_ENOUGH
-from nfisam_ros.graph.factors import odometry_ends
-from nfisam_ros.graph.ranges import Range
+from nfisam_ros.graph.roles import Ranging, odometry_ends
 from nfisam_ros.graph.tree import connected_parts
 from nfisam_ros.graph.variables import Pose, Variable
 from nfisam_ros.inference.elimination.regressed_clique import regressed_clique
@@ -70,7 +69,7 @@ def _partners_stay_placed(root: Root, group: Collection[Wanderer]) -> bool:
     """A robot that has only ranges and odometry might be left with nothing to hold it when these ranges leave."""
     leaving = {pose for wanderer in group for pose in wanderer.poses}
     partners = {pose for wanderer in group for pose in wanderer.partners}.difference(leaving)
-    holding = (factor for factor in root.factors if not isinstance(factor, Range) and not odometry_ends(factor))
+    holding = (factor for factor in root.factors if not isinstance(factor, Ranging) and not odometry_ends(factor))
     held = {variable for factor in holding for variable in factor.variables}
     paths = connected_parts([pose for pose in root.poses if pose not in leaving], filter(odometry_ends, root.factors))
     return all(partners.isdisjoint(path) or not held.isdisjoint(path) for path in paths)

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nfisam_ros.graph.factors import Factor
+from nfisam_ros.graph.measurement import Factor
 from nfisam_ros.graph.tree import Clique
 from nfisam_ros.graph.variables import Pose, Variable
 from nfisam_ros.inference.elimination.linear_clique import linear_clique

@@ -5,7 +5,7 @@ from types import MappingProxyType
 
 import numpy as np
 
-from nfisam_ros.graph.factors import odometry_ends
+from nfisam_ros.graph.roles import odometry_ends
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Variable
 from nfisam_ros.inference.state.chart import FRAME, WORLD, Chart, Parent
 from nfisam_ros.inference.state.messages import GaussianMessage

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from nfisam_ros.flows.triangular import TriangularFlow
-from nfisam_ros.graph.factors import Factor, odometry_ends
+from nfisam_ros.graph.measurement import Factor
+from nfisam_ros.graph.roles import odometry_ends
 from nfisam_ros.graph.tree import Clique
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Variable
 from nfisam_ros.inference.gaussian.least_squares import cholesky, inverse_of_lower

@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 from nfisam_ros.flows.normality import NORMAL_ENOUGH
 from nfisam_ros.flows.training import Trainer
-from nfisam_ros.graph.factors import odometry_ends
+from nfisam_ros.graph.roles import odometry_ends
 from nfisam_ros.graph.tree import connected_parts, eliminate
 from nfisam_ros.graph.variables import Beacon, Pose, Variable
 from nfisam_ros.inference.elimination.regressed_clique import regressed_clique

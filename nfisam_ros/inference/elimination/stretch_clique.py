@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.random import Generator
 
-from nfisam_ros.graph.factors import Factor
+from nfisam_ros.graph.measurement import Factor
 from nfisam_ros.graph.tree import Clique
 from nfisam_ros.graph.variables import Pose
 from nfisam_ros.inference.elimination.frames import clique_chart

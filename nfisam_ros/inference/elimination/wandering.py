@@ -7,8 +7,8 @@ from itertools import combinations
 import numpy as np
 
 from nfisam_ros.flows.normality import NORMAL_ENOUGH, negentropy, whiten
-from nfisam_ros.graph.factors import Factor, RelativePose, RelativePosition
-from nfisam_ros.graph.ranges import Range
+from nfisam_ros.graph.measurement import Factor
+from nfisam_ros.graph.roles import GaussianFactor, Motion, Ranging
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Variable
 from nfisam_ros.inference.elimination.frames import Base
 from nfisam_ros.inference.state.beacons import settled_in_messages, with_measured_position
@@ -31,7 +31,7 @@ _BEACON_ANCHOR_SIGMAS = 0.3
 class Wanderer:
     """The newest poses of one robot."""
 
-    links: list[RelativePose]
+    links: list[Motion]
     poses: list[Pose]
     """Oldest first. There is one more than there are links."""
     others: list[Factor]
@@ -51,13 +51,15 @@ class Wanderer:
     def meets_others(self) -> bool:
         """Whether it has a range to or from another robot."""
         partners = self.partners
-        return any(isinstance(factor, Range) and not partners.isdisjoint(factor.variables) for factor in self.others)
+        return any(isinstance(factor, Ranging) and not partners.isdisjoint(factor.variables) for factor in self.others)
 
 
 def wanderers(root: Root) -> Iterator[Wanderer]:
     """The root must be unweighted."""
     mixtures = {mixture.pose for mixture in mixtures_in(root.factors)}
-    links = {f.second: f for f in reversed(root.factors) if type(f) is RelativePose and _is_forward(root, f)}
+    links = {
+        f.second: f for f in reversed(root.factors) if isinstance(f, Motion) and f.is_rigid and _is_forward(root, f)
+    }
     loose = {pose for pose, link in links.items() if is_loose(link)}
     if not (doubtful := {*mixtures, *loose, *root.adrift}):
         return
@@ -101,9 +103,9 @@ def anchors_are_placed(root: Root, wanderer: Wanderer) -> bool:
         if len(factor.variables) == 1 and wanderer.base:
             return False  # It holds the stretch to the world, and so says something about the frame.
         for anchor in set() if isinstance(factor, PoseMixture) else set(factor.variables).difference(wanderer.poses):
-            if isinstance(factor, Range):
+            if isinstance(factor, Ranging):
                 sigma = factor.sigma
-            elif isinstance(factor, RelativePosition) or (isinstance(factor, RelativePose) and anchor == factor.first):
+            elif isinstance(factor, GaussianFactor) and (factor.located or anchor == factor.variables[0]):
                 sigma = np.sqrt(factor.covariance[:2, :2].trace() / 2)
             else:
                 return False
@@ -124,10 +126,10 @@ def are_normal(root: Root, poses: Iterable[Pose]) -> bool:
 
 
 def is_loose(factor: Factor) -> bool:
-    return type(factor) is RelativePose and bool(factor.covariance[2, 2] > _LOOSE_TURN**2)
+    return isinstance(factor, Motion) and factor.is_rigid and bool(factor.covariance[2, 2] > _LOOSE_TURN**2)
 
 
-def _is_forward(root: Root, link: RelativePose) -> bool:
+def _is_forward(root: Root, link: Motion) -> bool:
     return root.serials[link.first] < root.serials[link.second]
 
 

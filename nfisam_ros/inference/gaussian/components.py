@@ -8,8 +8,6 @@ import numpy as np
 from nfisam_ros.graph.variables import Array
 from nfisam_ros.inference.gaussian.ring_search import Seeds
 
-NEGLIGIBLE_NATS = 20.0
-"""A component this far below the heaviest is left out. The next fit looks for it afresh."""
 _SAME_PATH_SIGMAS = 12.0
 """Knots farther apart than this are separate modes of the path. Along a tunnel, a beacon's sides differ by a few."""
 
@@ -54,7 +52,7 @@ class Components:
     @property
     def beacon(self) -> slice:
         """The coordinates of the beacon, with its scalars."""
-        return slice(2 + self.seeds.own.shape[1])
+        return slice(2 + self.seeds.scalars)
 
     @property
     def knots(self) -> slice:
@@ -64,11 +62,11 @@ class Components:
     def is_windowed(self) -> Array:
         return self.seeds.is_windowed
 
-    @property
+    @cached_property
     def position(self) -> Array:
         return np.asarray(self.seeds.centre + self.mean[:, 1] * np.exp(1j * self.mean[:, 0]))
 
-    @property
+    @cached_property
     def weights(self) -> Array:
         weights = np.exp(self.log_mass - self.log_mass.max())
         return np.asarray(weights / weights.sum())
@@ -82,4 +80,4 @@ def mixture_moments(means: Array, covariances: Array, shares: Array) -> tuple[Ar
     """The mean and covariance of a mixture whose shares add up to one."""
     mean = shares @ means
     apart = means - mean
-    return mean, np.tensordot(shares, covariances, 1) + apart.T * shares @ apart
+    return mean, (covariances.T @ shares) + apart.T * shares @ apart

@@ -1,10 +1,9 @@
 """Gauss-Newton on the root, and the Gaussian that it finds."""
 
 from collections.abc import Callable, Mapping
-from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from nfisam_ros.graph.variables import Array, Pose, Variable
 from nfisam_ros.inference.gaussian.linearisation import Quadratic, points
@@ -42,16 +41,25 @@ class Laplace:
         """From the estimate to the mean."""
         self.step[FIRST_ROW:] = -lapack.dpotrs(self._lower, quadratic.gradient[FIRST_ROW:], lower=True)[0]
 
-    @cached_property
-    def loadings(self) -> Array:
-        """Each row of the estimate as a sum of standard normals, shape (rows, dimensions)."""
-        return np.vstack([np.zeros((FIRST_ROW, len(self._lower))), inverse_of_lower(self._lower).T])
+    def loadings(self, slopes: Array) -> Array:
+        """Linear functions of the estimate, shape (functions, rows), as sums of standard normals."""
+        return np.asarray(blas.dtrsm(1.0, self._lower, slopes[:, FIRST_ROW:].T, lower=True).T)
 
-    def variances(self, rows: Array, slopes: Array) -> Array:
-        """Of weighted sums of a few rows each. Both arguments are (sums, width)."""
-        sums = np.zeros((len(rows), len(self.step)))
-        np.add.at(sums, (np.arange(len(rows))[:, None], rows), slopes)
-        return np.asarray(np.square(lapack.dtrtrs(self._lower, sums[:, FIRST_ROW:].T, lower=True)[0]).sum(0))
+    def covariances(self, rows: Array) -> Array:
+        """Among the rows in each line, shape (lines, width, width)."""
+        index = np.zeros(len(self.step), int)
+        index[rows] = 1
+        used = np.flatnonzero(index[FIRST_ROW:])
+        picked = np.zeros((len(self._lower), len(used) + 1), order="F")
+        index[:FIRST_ROW], index[FIRST_ROW + used] = 0, np.arange(1, len(used) + 1)
+        picked[used, index[FIRST_ROW + used]] = 1.0
+        loadings, at = lapack.dtrtrs(self._lower, picked, lower=True, overwrite_b=True)[0], index[rows]
+        return np.asarray((loadings.T @ loadings)[at[:, :, None], at[:, None]])
+
+    def deviations(self, count: int) -> Array:
+        """Samples less the mean, shape (rows, count). They are the same each time."""
+        noise = np.random.default_rng(0).standard_normal((len(self._lower), count))
+        return np.vstack([np.zeros((FIRST_ROW, count)), lapack.dtrtrs(self._lower, noise, lower=True, trans=1)[0]])
 
 
 class Stepper:

@@ -7,7 +7,8 @@ apart, each of them may have gone by on either side. A scan that takes the path 
 import numpy as np
 
 from nfisam_ros.graph.variables import Array
-from nfisam_ros.inference.gaussian.components import NEGLIGIBLE_NATS, Components
+from nfisam_ros.inference.gaussian.components import Components
+from nfisam_ros.inference.kernels.leaf_kernels import NEGLIGIBLE_NATS
 from nfisam_ros.inference.state.particles import mirrored
 
 _LEAST_SIGHTINGS = 3
@@ -32,12 +33,12 @@ def mirrored_passes(sensor: Array, sensor_by_knots: Array, components: Component
     for own, closest in zip(passes, nearest, strict=True) if len(passes) > 1 else ():
         # The beacon stays with the nearest of the other passes.
         anchor = min((other for other in nearest if other != closest), key=spans.__getitem__)
-        play = sensor_by_knots[closest] - sensor_by_knots[anchor]
+        by_knots = sensor_by_knots[closest] - sensor_by_knots[anchor]
         line = sensors[:, own].T
         if len(own) < _LEAST_SIGHTINGS:
-            line = sensors[:, closest] + np.array([[1j], [-1j]]) * np.sqrt(play @ play)
+            line = sensors[:, closest] + np.array([[1j], [-1j]]) * np.sqrt(by_knots @ by_knots)
         shift = beacon - mirrored(beacon, line)
-        slopes = (np.exp(-1j * np.angle(shift))[:, None] * play).real
+        slopes = (np.exp(-1j * np.angle(shift))[:, None] * by_knots).real
         step = slopes * (np.abs(shift) / (np.square(slopes).sum(1) + 1e-12))[:, None]
         extra_nats = 0.5 * (np.square(knots + step) - np.square(knots)).sum(1)
         chosen = np.flatnonzero(components.log_mass - extra_nats > components.log_mass[0] - NEGLIGIBLE_NATS)

@@ -4,15 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nfisam_ros.graph.factors import odometry_ends
+from nfisam_ros.graph.model import owners
+from nfisam_ros.graph.roles import odometry_ends
 from nfisam_ros.graph.variables import Array, Pose
-from nfisam_ros.inference.gaussian.least_squares import Laplace, NotGaussian
-from nfisam_ros.inference.gaussian.linearisation import Linearisation, Ranges
+from nfisam_ros.inference.gaussian.least_squares import Laplace
+from nfisam_ros.inference.kernels import quadratic_kernels
 from nfisam_ros.inference.state.root import Root
+from nfisam_ros.inference.tables import Table
 
 CURVED = "a range is curved across the uncertainty of its ends"
+RIVALS = "a range's candidates would move the estimate apart"
+OUTLIER = "a range that may be an outlier would move the estimate far"
 
-_CONFLICT_SIGMAS = 7.0
 _CLOUD_SIGMAS = 3.0
 """How far a thousand particles would reach, so that both kinds of root call the same ranges unexplained."""
 _MOST_BEND = 2.5
@@ -22,7 +25,7 @@ _SECOND_CUT_SIGMAS = 4.0
 _RIVAL_BELIEF = 0.01
 _WIDEST_CHOICE = 10.0
 """In range sigmas. A prediction this wide would have one mode for a good range and another for an outlier."""
-_ENOUGH_WITNESSES = 4
+_OUTVOTING_MEASUREMENTS = 4
 """So many ranges to one beacon outvote an outlier among them."""
 _HEADING_POSES = 12
 WIDEST_TURN = 0.35
@@ -41,59 +44,62 @@ def recent_stretches(root: Root) -> list[tuple[Pose, Pose]]:
     return stretches
 
 
-def check_heading(root: Root, gaussian: Laplace) -> None:
+def has_open_heading(root: Root, gaussian: Laplace) -> bool:
     yaws = np.array([[root.particles.rows[pose] + 2 for pose in stretch] for stretch in recent_stretches(root)])
-    if len(yaws) and gaussian.variances(yaws, np.array([1.0, -1.0])).max() > WIDEST_TURN**2:
-        raise NotGaussian("the heading is too uncertain")
+    return bool(len(yaws) and (gaussian.covariances(yaws) @ [1, -1] @ [1, -1]).max() > WIDEST_TURN**2)
 
 
 class Prediction(NamedTuple):
+    """Of the measurements of one table. Residuals are in standard deviations of their usual noise."""
+
     misses: Array
-    """For each range, the metres by which it misses all that the prior allows."""
-    variances: Array
-    """Of the distance to each of its targets."""
-    doubts: Array
-    """For each range, why it would leave the root other than Gaussian. Empty if it would not."""
+    """For each measurement, by how much it misses all that the prior allows."""
     bends: Array
-    """For each range, the metres by which its ring curves across the uncertainty of its ends."""
+    """For each measurement, how far its residual curves across the uncertainty of its variables."""
+    objections: list[str]
+    """For each measurement, why it would leave the root other than Gaussian. Empty if it would not."""
+    variances: Array
+    """Of each whitened residual."""
 
 
-def predict(fresh: Linearisation, prior: Laplace, estimate: Array) -> Prediction:
-    for table in fresh.gaussians:
-        values, rows, slopes, _ = table(estimate)
-        if (values**2 > _CONFLICT_SIGMAS**2 * (1 + prior.variances(rows, slopes))).any():
-            raise NotGaussian("a measurement contradicts the estimate")
-    return _predict_ranges(fresh.ranges, prior, estimate) if fresh.ranges else Prediction(*np.zeros((4, 0)))
-
-
-def _predict_ranges(ranges: Ranges, prior: Laplace, estimate: Array) -> Prediction:
-    geometry = ranges.geometry(estimate)
-    residual, span = geometry.residual, geometry.span
-    sideways = ranges.slopes(geometry._replace(direction=1j * np.exp(1j * np.angle(geometry.direction))))
-    sideways[:, ranges.PLANAR_COLUMNS :] = 0.0
-    # A swing of the whole map moves the ends across each other in the world, but not as the observer sees them.
-    as_seen = sideways.copy()
-    as_seen[:, 2] += np.abs(geometry.direction) * span
-    slopes = np.vstack([ranges.slopes(geometry), sideways, as_seen])
-    along, *acrosses = prior.variances(np.vstack([ranges.rows] * 3), slopes).reshape(3, -1)
-    across = np.minimum(*acrosses)
-    variance = ranges.noise.variance[0]
-    belief = ranges.beliefs(ranges.noise.weigh(residual, along).log_likelihood)[0]
-    is_likely = belief > _RIVAL_BELIEF
-    rivals = np.add.reduceat(is_likely.astype(int), ranges.starts)[ranges.owner] - 1
-    witnesses = np.bincount(ranges.target, is_likely)[ranges.target]
-    bends = np.minimum(across / (2 * span), np.sqrt(across))
-    causes = {
-        CURVED: bends**2 > _MOST_BEND**2 * variance + along / _SECOND_CUT_SIGMAS**2,
-        "a range's candidates would move the estimate apart": (rivals > 0) & (along > variance),
-        "a range that may be an outlier would move the estimate far": (
-            (ranges.noise.log_weight[0] < 0) & (along > _WIDEST_CHOICE**2 * variance) & (witnesses < _ENOUGH_WITNESSES)
-        ),
-    }
-    doubts = np.full(len(ranges.starts), "", object)
+def predict(table: Table, prior: Laplace, estimate: Array) -> Prediction:
+    model, numbers, covariances = table.model, table.numbers, prior.covariances(table.rows)
+    whitening, (starts, owner), (_, precisions, _) = model.whitening(numbers), owners(numbers), model.noise(numbers)
+    standardising = whitening * np.sqrt(precisions[0])[:, None, None]
+    standard = standardising @ table.at(estimate)
+    along = (standard[..., 1:] @ covariances * standard[..., 1:]).sum(2)
+    bends, widest = np.abs(standardising @ _bends(table, covariances, estimate)).min(2), along.max(1)
+    causes = {CURVED: (bends**2 > _MOST_BEND**2 + along / _SECOND_CUT_SIGMAS**2).any(1)}
+    variances = widest / precisions[0]
+    if len(precisions) > 1 or len(starts) < len(owner):
+        is_likely = table.reweighed(estimate, variances, np.zeros(1))[1][:, 0] > _RIVAL_BELIEF
+        rivals = np.add.reduceat(is_likely.astype(int), starts)[owner] - 1
+        targets = table.rows[:, min(model.dims[0], model.width - 1)]
+        is_outvoted = np.bincount(targets, is_likely)[targets] >= _OUTVOTING_MEASUREMENTS
+        causes[RIVALS] = (rivals > 0) & (widest > 1)
+        causes[OUTLIER] = (widest > _WIDEST_CHOICE**2) & ~is_outvoted & (len(precisions) > 1)
+        causes = {cause: applies & is_likely for cause, applies in causes.items()}
+    objections = [""] * len(starts)
     for cause, applies in causes.items():
-        doubts[ranges.owner[applies & is_likely]] = cause
-    misses = np.maximum(np.abs(residual) - _CLOUD_SIGMAS * np.sqrt(along), 0.0)
-    return Prediction(
-        np.minimum.reduceat(misses, ranges.starts), along, doubts, np.maximum.reduceat(bends, ranges.starts)
-    )
+        for index in owner[applies].tolist():
+            objections[index] = cause
+    misses = np.maximum(np.abs(standard[..., 0]) - _CLOUD_SIGMAS * np.sqrt(along), 0.0).max(1)
+    if len(starts) < len(owner):
+        return Prediction(
+            np.minimum.reduceat(misses, starts), np.maximum.reduceat(bends.max(1), starts), objections, variances
+        )
+    return Prediction(misses, bends.max(1), objections, variances)
+
+
+def _bends(table: Table, covariances: Array, estimate: Array) -> Array:
+    """What the spread of its places adds to each residual's mean, by sigma points, shape (residuals, dim, 2).
+
+    A swing of the whole map moves the places across each other in the world, but not as the first variable sees them.
+    So they are spread both ways.
+    """
+    count, width = table.rows.shape
+    points = np.empty((count, width, 1 + 4 * width))
+    quadratic_kernels.sigma_points(estimate[table.rows], covariances, table.model.axes, points)
+    rows = np.arange(count * width).reshape(count, width)
+    values = table.model.evaluate(points.reshape(count * width, -1), rows, table.numbers)[..., 0].swapaxes(1, 2)
+    return np.asarray((values[..., 1:] - values[..., :1]).reshape(count, -1, 2, 2 * width).sum(3) / 2)

@@ -35,7 +35,7 @@ class Verdict(NamedTuple):
 
 def judge(components: Components, cavity: Cavity) -> Verdict:
     sightings = cavity.sightings
-    count, sigma = len(sightings.reading), np.sqrt(sightings.noise.variance[0].min())
+    count, sigma = len(sightings.reading), np.sqrt(sightings.variance.min())
     means, covariances = _cartesian(components)
     in_plane = _peaks(means[:, :2], covariances[:, :2, :2], components.shares_path) == 0
     if components.weights @ in_plane < 1 - _STRAY_WEIGHT:
@@ -80,7 +80,7 @@ def _bend(mean: Array, covariance: Array, sightings: Sightings) -> float:
     if sightings.mounting.height and not sightings.is_squared:
         lines.append(sightings.base + mean[2])
     spread, sights = covariance[: len(lines), : len(lines)], np.array(lines)
-    spans = np.maximum(np.sqrt(np.square(sights).sum(0) + sightings.noise.variance[0]), sightings.reading)
+    spans = np.maximum(np.sqrt(np.square(sights).sum(0) + sightings.variance), sightings.reading)
     across = spread.trace() - (sights * (spread @ sights)).sum(0) / spans**2
     return float((across / (2 * spans)).max())
 

@@ -2,14 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from nfisam_ros.graph.factors import LOG_SQRT_TWO_PI, Prior
-from nfisam_ros.graph.mounting import WALL_STIFFNESS, Mounting, squared_rise
-from nfisam_ros.graph.variables import Array, SquaredHeight, Variable
-from nfisam_ros.inference.gaussian.noise import RangeNoise
+from nfisam_ros.graph.measurement import LOG_SQRT_TWO_PI
+from nfisam_ros.graph.mounting import WALL_SLOPE
+from nfisam_ros.graph.roles import Anchor
+from nfisam_ros.graph.variables import Array, Mounting, SquaredHeight, Variable
+from nfisam_ros.inference.kernels.leaf_kernels import BASE, PATH_VARIANCE, READING, SENSOR_X, SENSOR_Y
 
 _SQUARED_TIERS = np.array([0.05, 0.47, 0.89])
 _SIGNED_TIERS = np.linspace(-0.85, 0.85, 6)
@@ -27,54 +29,54 @@ class Tiers(NamedTuple):
     log_weight: Array
 
 
-class Misses(NamedTuple):
-    """Arrays end in an axis of ranges, and `by_own` has one of scalars after that."""
-
-    residual: Array
-    span: Array
-    by_own: Array
-    by_base: Array
-
-
 @dataclass(frozen=True, eq=False)
 class Sightings:
-    """Arrays have an entry for each range."""
+    """Arrays end in an axis of ranges."""
 
-    sensor: Array
-    """As x + iy."""
-    reading: Array
-    base: Array
-    """The height above the sensor from which the beacon's own counts."""
-    noise: RangeNoise
-    doubt: Array
-    """The variance of the sensor's position and of the reading's calibration."""
+    lines: Array
+    noise: Array
+    """Both as `leaf_kernels` takes them."""
     mounting: Mounting
-    priors: Mapping[Variable, Prior]
+    priors: Mapping[Variable, Anchor]
     """Of the mounting's variables."""
+
+    @cached_property
+    def sensor(self) -> Array:
+        """As x + iy."""
+        return np.asarray(self.lines[SENSOR_X] + 1j * self.lines[SENSOR_Y])
+
+    @property
+    def reading(self) -> Array:
+        return np.asarray(self.lines[READING])
+
+    @property
+    def base(self) -> Array:
+        """The height above the sensor from which the beacon's own counts."""
+        return np.asarray(self.lines[BASE])
+
+    @property
+    def path_variance(self) -> Array:
+        return np.asarray(self.lines[PATH_VARIANCE])
+
+    @cached_property
+    def variance(self) -> Array:
+        """Of the usual noise."""
+        return np.asarray(1 / self.noise[1, 0])
 
     @property
     def is_squared(self) -> bool:
         return isinstance(self.mounting.height, SquaredHeight)
 
+    @cached_property
+    def arguments(self) -> tuple[Array, Array, Array]:
+        """Those that the kernels begin with."""
+        own = self.mounting
+        return self.lines, self.noise, np.array([bool(own.height), self.is_squared, bool(own.offset)])
+
     @property
     def wall(self) -> float:
         """How far below zero a squared height's prior reaches."""
-        return float(self._prior.sigma[0, 0] * WALL_STIFFNESS**-0.5)
-
-    def misses(self, squared_plan: Array, own: Array, base: Array | float = 0.0) -> Misses:
-        """At squared distances in the plane, (k, ranges), and own scalars, (k, scalars). `base` adds to its own."""
-        square, by_base, by_height = self.squared_rise(own, base)
-        span = np.sqrt(np.maximum(squared_plan + square, self.noise.variance[0] / 1e4))
-        by_own, residual = np.ones((*span.shape, own.shape[1])), self.reading - span
-        if self.mounting.height:
-            by_own[..., 0] = -by_height / (2 * span)
-        if self.mounting.offset:
-            residual += own[:, -1:]
-        return Misses(residual, span, by_own, -by_base / (2 * span))
-
-    def squared_rise(self, own: Array, base: Array | float = 0.0) -> tuple[Array, Array, Array]:
-        base = self.base + base
-        return squared_rise(base, own[:, :1], self.is_squared) if self.mounting.height else (base**2, 2 * base, base)
+        return float(self._prior.sigma[0, 0] / WALL_SLOPE)
 
     def tiers(self, ring: int) -> Tiers:
         """Cut the height's prior by windows that sum to one over the sphere of that range."""
@@ -91,7 +93,7 @@ class Sightings:
         kept = log_weight > log_weight.max() - _FAINTEST_TIER_NATS
         return Tiers(mean[kept], sigma[kept], log_weight[kept])
 
-    @property
+    @cached_property
     def _prior(self) -> Tiers:
         own = [self.priors[variable] for variable in self.mounting.variables]
         variances = np.array([[prior.covariance[0, 0] for prior in own]])

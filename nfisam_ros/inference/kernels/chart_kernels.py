@@ -7,10 +7,12 @@ of the pose or of the two beacons that span the chart's frame.
 import numpy as np
 
 from nfisam_ros.graph.variables import Array
-from nfisam_ros.inference.kernels.jit import kernel, lanes, sincos, wrap
-from nfisam_ros.inference.kernels.rows import FRAME_ROW
+from nfisam_ros.inference.kernels.rows import FIRST_ROW, FRAME_ROW
+from nfisam_ros.jit import inlined, kernel, lanes, nested, sincos, wrap
 
 _CHART = "i8[:, ::1], i8[::1], f8[::1]"
+POINT_CHART = _CHART + ", f8[::1], i8[::1], f8[:, ::1]"
+"""A chart, then its origin, the rows of its angles and their typical values."""
 _TWO, _THREE = ("f8[:, ::1], " * arrays + _CHART for arrays in (2, 3))
 
 
@@ -178,3 +180,43 @@ def gradient_to_world(world: Array, local: Array, gradient: Array, nodes: Array,
         else:
             for n in lanes(count):
                 gradient[a + 2, n] += gradient[FRAME_ROW + 2, n]
+
+
+_to_local, _unwrap, _gradient_to_local = (nested(each.function) for each in (to_local, unwrap, gradient_to_local))
+nested_gradient_to_world = nested(gradient_to_world.function)
+
+
+@inlined
+def at_point(
+    point: Array, local: Array, copies: int, nodes: Array, base: Array, pivot: Array,
+    origin: Array, angle_rows: Array, typical: Array,
+) -> Array:  # fmt: skip
+    """Fill the column `local`. Returns copies of the point with its frame, since a Jacobian is many gradients."""
+    column, world = np.zeros((len(point), 1)), np.empty((len(point), copies))
+    for row in range(len(point)):
+        column[row, 0] = origin[row] if row < FRAME_ROW else point[row] * (row >= FIRST_ROW)
+    _to_local(column, local, nodes, base, pivot)
+    if len(base):
+        local[base[1] if len(base) == 2 else base[0] + 2, 0] -= origin[2]
+    _unwrap(local, angle_rows, typical)
+    for row in range(len(point)):
+        for n in lanes(copies):
+            world[row, n] = column[row, 0]
+    return world
+
+
+@kernel("f8[::1], f8[:, ::1], f8[:, ::1], b1, " + POINT_CHART)
+def linearise(
+    point: Array, local: Array, jacobian: Array, is_inverse: bool, nodes: Array, base: Array, pivot: Array,
+    origin: Array, angle_rows: Array, typical: Array,
+) -> None:  # fmt: skip
+    """Turn an identity into the transpose of d local / d world, or of its inverse."""
+    world = at_point(point, local, jacobian.shape[1], nodes, base, pivot, origin, angle_rows, typical)
+    if is_inverse:
+        _gradient_to_local(world, jacobian, nodes, base, pivot)
+        return
+    identity = jacobian.copy()
+    for row in range(len(point)):
+        for n in lanes(jacobian.shape[1]):
+            jacobian[row, n] = 0.0
+    nested_gradient_to_world(world, identity, jacobian, nodes, base, pivot)

@@ -9,8 +9,9 @@ from contextlib import contextmanager
 from numba.core import event
 
 # Importing a module registers its kernels.
-from nfisam_ros.inference.kernels import chart_kernels, factor_kernels, flow_kernels, noise_kernels, training_kernels  # noqa: F401
-from nfisam_ros.inference.kernels.jit import KERNELS, use_numpy
+from nfisam_ros.graph import odometry, ranges  # noqa: F401
+from nfisam_ros.inference.kernels import flow_kernels, leaf_kernels, quadratic_kernels, training_kernels, window_kernels  # noqa: F401
+from nfisam_ros.jit import KERNELS, use_numpy
 
 
 def compile_kernels() -> None:

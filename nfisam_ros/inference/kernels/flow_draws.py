@@ -6,8 +6,8 @@ from nfisam_ros.flows.limits import BOUND, SMALLEST
 from nfisam_ros.flows.triangular import TriangularFlow
 from nfisam_ros.graph.variables import Array
 from nfisam_ros.inference.kernels import flow_kernels
-from nfisam_ros.inference.kernels.jit import use_numpy
 from nfisam_ros.inference.kernels.threads import in_parallel
+from nfisam_ros.jit import use_numpy
 
 _BLOCK = 1000
 """Samples whose conditioners fit in the cache."""

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from nfisam_ros.graph.variables import Array
-from nfisam_ros.inference.kernels.jit import exp_of_negative, inlined, kernel, lanes, log_of_positive
+from nfisam_ros.jit import exp_of_negative, inlined, kernel, lanes, log_of_positive
 
 
 @inlined

@@ -8,7 +8,7 @@ from scipy.linalg import solve_triangular
 from nfisam_ros.flows.limits import BOUND, LOG_SCALE_LIMITS, SMALLEST
 from nfisam_ros.flows.triangular import TriangularFlow
 from nfisam_ros.flows.warps import MarginalWarp, PlaneWarp
-from nfisam_ros.graph.factors import LOG_SQRT_TWO_PI
+from nfisam_ros.graph.measurement import LOG_SQRT_TWO_PI
 from nfisam_ros.graph.variables import Array
 from nfisam_ros.inference.kernels import flow_kernels
 

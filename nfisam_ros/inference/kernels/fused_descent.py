@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nfisam_ros.graph.factors import LOG_SQRT_TWO_PI
+from nfisam_ros.graph.measurement import LOG_SQRT_TWO_PI
 from nfisam_ros.graph.variables import Array
 from nfisam_ros.inference.kernels import training_kernels
 from nfisam_ros.inference.kernels.threads import in_parallel

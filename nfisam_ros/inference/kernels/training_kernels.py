@@ -7,7 +7,7 @@ import numpy as np
 from nfisam_ros.flows.limits import BOUND, EPSILON, MEAN_DECAY, SMALLEST, SQUARE_DECAY
 from nfisam_ros.graph.variables import Array
 from nfisam_ros.inference.kernels.flow_kernels import spline_and_gradient
-from nfisam_ros.inference.kernels.jit import exp_of_negative, inlined, kernel, lanes
+from nfisam_ros.jit import exp_of_negative, inlined, kernel, lanes
 
 
 @inlined

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.random import Generator
 
 from nfisam_ros.graph import se2
-from nfisam_ros.graph.factors import Factor, Prior, RelativePose, odometry_ends
-from nfisam_ros.graph.ranges import Range
+from nfisam_ros.graph.measurement import Factor
+from nfisam_ros.graph.roles import Anchor, Motion, Ranging, odometry_ends
 from nfisam_ros.graph.tree import connected_parts
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Scalar, Variable
 from nfisam_ros.inference.smc.density import Density
@@ -51,7 +51,7 @@ class JumpTargets:
     """Joint moves carry these along. A narrow prior would refuse all such moves."""
     poses: list[Variable]
     mixtures: list[PoseMixture]
-    heard: dict[Variable, list[Range]]
+    heard: dict[Variable, list[Ranging]]
     density_of: Callable[..., Density]
     """This gives the product of the target's factors that touch some variables."""
 
@@ -59,9 +59,9 @@ class JumpTargets:
     def of(cls, root: Root, factors: Sequence[Factor], density_of: Callable[..., Density]) -> "JumpTargets":
         poses = [pose for pose in root.in_order(root.adrift) if heading_is_open(root.particles[pose])]
         unimodal = settled_in_messages(root) | with_measured_position(root)
-        heard: dict[Variable, list[Range]] = {beacon: [] for beacon in root.beacons}
+        heard: dict[Variable, list[Ranging]] = {beacon: [] for beacon in root.beacons}
         heard |= ranges_by_beacon(factors)
-        priors = [factor for factor in factors if isinstance(factor, Prior) and factor.variable in root.with_prior]
+        priors = [factor for factor in factors if isinstance(factor, Anchor) and factor.variable in root.with_prior]
         widths = {prior.variable: math.sqrt(np.trace(prior.covariance)) for prior in priors}
         beacons, carried = [], []
         for beacon in root.beacons:
@@ -101,7 +101,7 @@ class Jumps:
         for mixture in self.targets.mixtures:
             self._redraw_trajectory(mixture)
         if self.targets.carried:
-            shared = {latent for ranges in self.heard.values() for f in ranges for latent in (f.scale, f.offset)}
+            shared = {latent for ranges in self.heard.values() for factor in ranges for latent in factor.calibration}
             for scalar in self.particles:
                 if isinstance(scalar, Scalar) and scalar in shared:
                     self._stretch_ranges(scalar)
@@ -133,7 +133,7 @@ class Jumps:
             at, current = np.where(accepted, after, at), np.where(accepted, proposed, current)
             _place(values, at)
 
-    def mirror_map(self, chart: Chart, odometry: Sequence[RelativePose], target: Density) -> None:
+    def mirror_map(self, chart: Chart, odometry: Sequence[Motion], target: Density) -> None:
         """Mirror the carried beacons together with the errors of a straight drive's odometry.
 
         A long path bends to suit the sides that its beacons are on, so that none of them can cross alone.
@@ -192,8 +192,8 @@ class Jumps:
         moved[latent][:, 0] += self.particles[latent].std() * self.rng.standard_normal(self.count)
         log_volume = np.zeros(self.count)
         for beacon, factor in anchors.items():
-            stretch = np.abs(factor.corrected(moved) / factor.corrected(self.particles))
-            centre = factor.sensor(self.particles) @ [1, 1j]
+            centre, reading, _ = factor.ring(self.particles)
+            stretch = np.abs(factor.ring(moved)[1] / reading)
             _place(moved[beacon], centre + (moved.position(beacon) - centre) * stretch)
             log_volume += 2 * np.log(stretch)
         self._try(moved, density, density(self.particles.array), self._metropolis_threshold() - log_volume)
@@ -224,10 +224,9 @@ class Jumps:
         step = cloud[self.rng.permutation(self.count)] - cloud[self.rng.permutation(self.count)]
         return np.asarray(step * direction(self.particles[pose][:, 2]))
 
-    def _on_ring(self, at: Array, factor: Range, beacon: Beacon) -> tuple[Array, Array]:
+    def _on_ring(self, at: Array, factor: Ranging, beacon: Beacon) -> tuple[Array, Array]:
         """Propose a fresh draw from one range, with its threshold. It can find a mode that no particle is in."""
-        centre, index = factor.sensor(self.particles) @ [1, 1j], factor.targets.index(beacon)
-        slant, squared_rise = factor.corrected(self.particles, index), factor.squared_rise(self.particles, index)
+        centre, slant, squared_rise = factor.ring(self.particles, factor.targets.index(beacon))
         radius = np.sqrt(np.maximum(slant**2 - squared_rise, 0.0))
 
         def log_proposal(span: Array) -> Array:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from nfisam_ros.graph.factors import Factor, RelativePose, odometry_ends
+from nfisam_ros.graph.measurement import Factor
+from nfisam_ros.graph.roles import Motion, odometry_ends
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Variable
 from nfisam_ros.inference.kernels.rows import FIRST_ROW
 from nfisam_ros.inference.state.beacons import held_by_prior, settled_in_messages
@@ -22,7 +23,7 @@ _LEAST_VARIANCE = 1e-20
 """This keeps a coordinate in which all particles agree from being divided by."""
 
 
-def moving_chart(root: Root) -> tuple[Chart, list[RelativePose]]:
+def moving_chart(root: Root) -> tuple[Chart, list[Motion]]:
     """Return the chart to move in, and the Gaussian odometry that it follows forwards.
 
     Poses hang from each other along the odometry, and unsettled beacons from the middle of their observers.
@@ -47,7 +48,7 @@ def moving_chart(root: Root) -> tuple[Chart, list[RelativePose]]:
         if pose in links and pose not in root.adrift:
             older, link = links[pose]
             parents[pose] = FRAME if older in base else older
-            if type(link) is RelativePose and link.second == pose:
+            if isinstance(link, Motion) and link.is_rigid and link.second == pose:
                 followed.append(link)
         else:
             parents[pose] = WORLD if pose in held else frame
@@ -69,7 +70,7 @@ class Curvature:
     Odometry's share is known exactly, and taking it out leaves a part of low rank that few particles can estimate.
     """
 
-    def __init__(self, chart: Chart, followed: Sequence[RelativePose], local: Array, gradient: Array) -> None:
+    def __init__(self, chart: Chart, followed: Sequence[Motion], local: Array, gradient: Array) -> None:
         moving, count = local[FIRST_ROW:], local.shape[1]
         centred = (moving - moving.mean(1, keepdims=True)).astype(np.float32)
         rest = np.where(np.isfinite(gradient), gradient, np.float32(0))

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 from numpy.random import Generator
 
-from nfisam_ros.graph.factors import Factor
+from nfisam_ros.graph.measurement import Factor
 from nfisam_ros.graph.variables import Array, Variable
 from nfisam_ros.inference.kernels.threads import in_parallel
 from nfisam_ros.inference.smc.density import Density

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.random import Generator
 
-from nfisam_ros.graph.factors import Factor
+from nfisam_ros.graph.measurement import Factor
 from nfisam_ros.graph.tree import Clique
 from nfisam_ros.graph.variables import Array, Pose, Samples, Variable
 from nfisam_ros.inference.gaussian.linearisation import Linearisation, can_linearise

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.random import Generator
 
-from nfisam_ros.graph.factors import Factor
-from nfisam_ros.graph.ranges import Range
+from nfisam_ros.graph.measurement import Factor
+from nfisam_ros.graph.roles import Ranging
 from nfisam_ros.graph.tree import walk
 from nfisam_ros.graph.variables import Array, Pose, Variable
 from nfisam_ros.inference.smc.density import Density
@@ -36,7 +36,7 @@ def refine_path(root: Root, samples: dict[Variable, Array], rng: Generator) -> N
     touching = exact_factors(root, cliques)
     leaves = (clique for clique in cliques if is_beacon_leaf(clique) and len(clique.factors) > 1)
     poses = root.in_order(
-        {factor.variables[0] for leaf in leaves for factor in leaf.factors if isinstance(factor, Range)}
+        {factor.variables[0] for leaf in leaves for factor in leaf.factors if isinstance(factor, Ranging)}
     )
     for first in (0, -_STRETCH_POSES // 2):
         for start in range(first, len(poses), _STRETCH_POSES):

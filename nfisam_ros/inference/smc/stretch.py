@@ -12,7 +12,8 @@ import numpy as np
 from numpy.random import Generator
 
 from nfisam_ros.graph import se2
-from nfisam_ros.graph.factors import Factor, RelativePose
+from nfisam_ros.graph.measurement import Factor
+from nfisam_ros.graph.roles import Motion
 from nfisam_ros.graph.variables import Array, Pose, Samples, Variable
 from nfisam_ros.inference.smc.path_moves import move_poses
 from nfisam_ros.inference.state.chart import Chart
@@ -35,7 +36,7 @@ class Stretch:
     chart: Chart
     stored: Array
     """Particles in the chart, shape (rows, count)."""
-    links: tuple[RelativePose, ...]
+    links: tuple[Motion, ...]
     """The odometry up to the end, oldest first."""
     others: tuple[Factor, ...]
     message: PoseMixture
@@ -90,7 +91,7 @@ class Stretch:
         values[end] = self.message.draw(values, count, rng)
         log_weights = -self.message.log_density(values)
         for link in reversed(self.links):
-            values[link.first] = link.sample(link.first, values, count, rng)
+            values[link.first] = np.asarray(link.sample(link.first, values, count, rng))
             # The exponential map has a Jacobian, which a draw of the noise has and the factor's density has not.
             log_weights += 2 * np.log(np.sinc(link.residual(values)[:, 2] / (2 * np.pi)))
         log_weights += sum(factor.log_density(values) for factor in self.others)

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.random import Generator
 
-from nfisam_ros.graph.factors import Factor
+from nfisam_ros.graph.measurement import Factor
 from nfisam_ros.graph.variables import Array
 from nfisam_ros.inference.smc.density import Density
 from nfisam_ros.inference.smc.moves import rejuvenate

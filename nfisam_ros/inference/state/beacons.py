@@ -7,8 +7,8 @@ from enum import Enum
 import numpy as np
 
 from nfisam_ros.flows.normality import NORMAL_ENOUGH, negentropy, whiten
-from nfisam_ros.graph.factors import Prior, RelativePosition
-from nfisam_ros.graph.ranges import Range
+from nfisam_ros.graph.measurement import Measurement
+from nfisam_ros.graph.roles import Anchor, Ranging
 from nfisam_ros.graph.tree import walk
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Scalar, Variable
 from nfisam_ros.inference.state.messages import FlowMessage, GaussianMessage
@@ -84,7 +84,7 @@ def settled_in_messages(root: Root) -> set[Beacon]:
 
 def with_measured_position(root: Root) -> set[Beacon]:
     """Return the beacons whose position was measured from a pose. They have no ring or mirror image."""
-    return {f.second for f in root.factors if isinstance(f, RelativePosition) and isinstance(f.first, Pose)}
+    return {beacon for f in root.factors if isinstance(f, Measurement) and (beacon := f.located)}
 
 
 def held_by_prior(root: Root) -> set[Variable]:
@@ -111,7 +111,7 @@ def heading_is_open(poses: Array) -> bool:
     return bool(np.abs(np.exp(1j * poses[:, 2]).mean()) < _LEAST_RESULTANT)
 
 
-def _state_of(root: Root, beacon: Beacon, ranges: Sequence[Range], is_held: bool) -> BeaconState:
+def _state_of(root: Root, beacon: Beacon, ranges: Sequence[Ranging], is_held: bool) -> BeaconState:
     if not ranges and not is_held and any(isinstance(factor, FlowMessage) for factor in root.touching([beacon])):
         # The poses that heard it have left, and from a distant one its two sides blur into one cloud.
         return BeaconState.OPEN
@@ -128,13 +128,13 @@ def _state_of(root: Root, beacon: Beacon, ranges: Sequence[Range], is_held: bool
     return BeaconState.SETTLED if _is_linear(ranges, cloud.var() / (2 * distance)) else BeaconState.RESOLVED
 
 
-def _has_two_sides(root: Root, beacon: Beacon, ranges: Sequence[Range], widest: float) -> bool:
+def _has_two_sides(root: Root, beacon: Beacon, ranges: Sequence[Ranging], widest: float) -> bool:
     """Tell whether the beacon fits about as well at another place, across the line of the poses that heard it.
 
     The cloud's shape does not show this while the two sides overlap, or when no particle is left on one of them.
     """
     factors = root.touching([beacon])
-    if not ranges or any(isinstance(f, Prior) and np.trace(f.covariance) < widest**2 for f in factors):
+    if not ranges or any(isinstance(f, Anchor) and np.trace(f.covariance) < widest**2 for f in factors):
         return False
     probes = np.linspace(0, root.particles.count - 1, _MIRROR_PROBES, dtype=int)
     # The first half stays, and the second half is mirrored, so that each factor is evaluated once.
@@ -148,7 +148,7 @@ def _has_two_sides(root: Root, beacon: Beacon, ranges: Sequence[Range], widest: 
     return bool(np.median(here - across) < _MIRROR_NATS)
 
 
-def _is_linear(ranges: Sequence[Range], bend: float) -> bool:
+def _is_linear(ranges: Sequence[Ranging], bend: float) -> bool:
     if any(factor.mounting().height for factor in ranges):
         return len(ranges) >= _PLENTY_WITH_HEIGHT
     return not ranges or len(ranges) >= _PLENTY_OF_RANGES or bend < _FLAT_ARC * min(f.sigma for f in ranges)

@@ -88,6 +88,21 @@ class Chart:
         base = [self.rows[variable] for variable in self.base]
         return np.array(nodes, np.int64).reshape(-1, 3), np.array(base, np.int64), self.pivot
 
+    @cached_property
+    def arguments(self) -> tuple[Array, ...]:
+        """As the kernels that work at one point take them."""
+        return *self._tables, self.origin, self.angle_rows, self.typical_angles
+
+    def rows_among(self, rows: dict[Variable, int]) -> Array:
+        """Where its coordinates lie among those rows."""
+        variables, axes = self._coordinates
+        return np.fromiter(map(rows.__getitem__, variables), np.int64, len(axes)) + axes
+
+    @cached_property
+    def _coordinates(self) -> tuple[list[Variable], Array]:
+        axes = [axis for variable in self.variables for axis in range(variable.dim)]
+        return [variable for variable in self.variables for _ in range(variable.dim)], np.array(axes, np.int64)
+
     def to_local(self, world: Array) -> Array:
         local = np.empty_like(world)
         local[:FIRST_ROW] = world[:FIRST_ROW] = 0.0
@@ -115,19 +130,17 @@ class Chart:
 
     def linearise(self, world: Array) -> tuple[Array, Array]:
         """One point's coordinates in the chart, and d local / d world there. Only `world` has the leading rows."""
-        local, copies, identity = self._at_point(world)
-        return local, self.gradient_to_world(copies, identity)[FIRST_ROW:].T
+        return self._linearised(world, False)
 
     def linearise_inverse(self, world: Array) -> tuple[Array, Array]:
         """The same, with d world / d local."""
-        local, copies, identity = self._at_point(world)
-        return local, self.gradient_to_local(copies, identity).T
+        return self._linearised(world, True)
 
-    def _at_point(self, world: Array) -> tuple[Array, Array, Array]:
-        """A Jacobian is the gradients of all coordinates, so each coordinate gets a copy of the point."""
-        column, size = world[:, None].copy(), len(world) - FIRST_ROW
-        local = self.to_local(column)[FIRST_ROW:, 0]
-        return local, column.repeat(size, 1), np.eye(len(world), size, -FIRST_ROW)
+    def _linearised(self, world: Array, is_inverse: bool) -> tuple[Array, Array]:
+        size = len(world) - FIRST_ROW
+        local, transposed = np.empty((len(world), 1)), np.eye(len(world), size, -FIRST_ROW)
+        chart_kernels.linearise(np.ascontiguousarray(world), local, transposed, is_inverse, *self.arguments)
+        return local[FIRST_ROW:, 0], transposed[FIRST_ROW:].T
 
     def gradient_to_local(self, world: Array, gradient: Array) -> Array:
         """Overwrites `gradient`. `world` has been through this chart, so that it holds the frame."""

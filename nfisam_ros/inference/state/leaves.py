@@ -9,8 +9,8 @@ from numpy.random import Generator
 from scipy.special import log_ndtr, ndtri_exp
 
 from nfisam_ros.graph import se2
-from nfisam_ros.graph.factors import LOG_SQRT_TWO_PI
-from nfisam_ros.graph.ranges import Range
+from nfisam_ros.graph.measurement import LOG_SQRT_TWO_PI
+from nfisam_ros.graph.roles import Ranging
 from nfisam_ros.graph.tree import Clique
 from nfisam_ros.graph.variables import Array, Beacon, Samples, Scalar, Variable
 from nfisam_ros.inference.kernels.rows import FIRST_ROW
@@ -23,7 +23,7 @@ from nfisam_ros.inference.state.particles import Particles
 class Ring:
     """A beacon given the pose of its only range. It is exact."""
 
-    factor: Range
+    factor: Ranging
     kind: ClassVar[str] = "ring"
     state: ClassVar[BeaconState] = BeaconState.OPEN
 

@@ -1,7 +1,7 @@
 """What a clique leaves behind: a message to its parent, and the conditional of its own variables."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,14 +9,14 @@ import numpy as np
 from numpy.random import Generator
 
 from nfisam_ros.flows.triangular import TriangularFlow
-from nfisam_ros.graph.factors import Factor
+from nfisam_ros.graph.measurement import Composite, Factor
 from nfisam_ros.graph.variables import Array, Beacon, Samples, Variable
 from nfisam_ros.inference.kernels.flow_draws import from_noise
 from nfisam_ros.inference.kernels.flow_score import FlowScore
-from nfisam_ros.inference.kernels.jit import use_numpy
 from nfisam_ros.inference.kernels.rows import FIRST_ROW
 from nfisam_ros.inference.state.chart import Chart
 from nfisam_ros.inference.state.particles import Particles
+from nfisam_ros.jit import use_numpy
 
 
 @dataclass(eq=False)
@@ -39,7 +39,7 @@ class Message(Factor):
 
     def own_rows(self, rows: dict[Variable, int]) -> Array:
         """Where its coordinates lie among those rows."""
-        return np.array([rows[variable] + axis for variable in self.variables for axis in range(variable.dim)])
+        return self.chart.rows_among(rows)
 
     def term(self, rows: dict[Variable, int]) -> Callable[[Array, Array, Array, Array], None]:
         """This message as a term of a `Density` over those rows."""
@@ -75,6 +75,11 @@ class GaussianMessage(Message):
         gradient = self.slope[:, None] - self.precision @ apart
         return 0.5 * (np.einsum("in,in->n", gradient, apart) + self.slope @ apart), gradient
 
+    @cached_property
+    def arguments(self) -> tuple[Array, ...]:
+        """As `quadratic_kernels.add_message` takes them."""
+        return *self.chart.arguments, *map(np.ascontiguousarray, (self.centre, self.slope, self.precision))
+
 
 @dataclass(eq=False)
 class FlowMessage(Message):
@@ -107,7 +112,7 @@ class FlowMessage(Message):
 
 
 @dataclass(eq=False)
-class Quotient(Factor):
+class Quotient(Composite):
     """A density with the priors divided out that were only borrowed to sample it."""
 
     density: Factor
@@ -117,8 +122,13 @@ class Quotient(Factor):
     def variables(self) -> tuple[Variable, ...]:
         return self.density.variables
 
-    def log_density(self, values: Samples) -> Array:
-        return self.density.log_density(values) - sum(divisor.log_density(values) for divisor in self.divisors)
+    @property
+    def parts(self) -> Sequence[Factor]:
+        return self.density, *self.divisors
+
+    def combine(self, log_densities: Array) -> tuple[Array, Array]:
+        signs = np.append(1.0, -np.ones(len(self.divisors)))
+        return signs @ log_densities, signs
 
 
 @dataclass(eq=False)

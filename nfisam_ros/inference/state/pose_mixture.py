@@ -9,7 +9,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import i0e
 
-from nfisam_ros.graph.factors import Factor
+from nfisam_ros.graph.measurement import Factor
 from nfisam_ros.graph.variables import Array, Pose, Samples, Variable
 from nfisam_ros.inference.state.messages import Message
 from nfisam_ros.inference.state.particles import Particles

@@ -6,7 +6,7 @@ from dataclasses import fields, is_dataclass
 from itertools import count
 from typing import Any, TypeVar
 
-from nfisam_ros.graph.factors import Factor
+from nfisam_ros.graph.measurement import Factor
 from nfisam_ros.graph.tree import Clique, walk
 from nfisam_ros.graph.variables import Variable
 

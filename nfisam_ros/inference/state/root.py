@@ -1,14 +1,14 @@
 """The root clique, held as particles or as the mode of a Gaussian."""
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from nfisam_ros.graph.factors import Factor, Prior
-from nfisam_ros.graph.ranges import Range
+from nfisam_ros.graph.measurement import Factor
+from nfisam_ros.graph.roles import Anchor, Ranging
 from nfisam_ros.graph.tree import Clique, paths_to
 from nfisam_ros.graph.variables import Altitude, Array, Beacon, Pose, Scalar, Variable
 from nfisam_ros.inference.state.messages import FlowMessage, Quotient
@@ -96,7 +96,11 @@ class Root:
         self.particles = self.particles.plus(variable, values)
         self.factors += factors
 
-    def note_prior(self, prior: Prior) -> None:
+    def swap(self, replacements: Mapping[Factor, Factor]) -> None:
+        """Put other factors on the same variables in the place of these."""
+        self.factors = [replacements.get(factor, factor) for factor in self.factors]
+
+    def note_prior(self, prior: Anchor) -> None:
         if not isinstance(prior.variable, Scalar) and all(isinstance(v, Scalar) for v in self.with_prior):
             self.pivot = prior.mean[:2].copy()
         self.with_prior |= {prior.variable}
@@ -145,11 +149,11 @@ def _kind_of(clique: Clique) -> str:
     return "trained" if "trained" in kinds or isinstance(clique.message, FlowMessage | Quotient) else kinds[0]
 
 
-def ranges_by_beacon(factors: Iterable[Factor]) -> dict[Variable, list[Range]]:
+def ranges_by_beacon(factors: Iterable[Factor]) -> dict[Variable, list[Ranging]]:
     """The ranges from poses that may have come from each target."""
-    heard: dict[Variable, list[Range]] = defaultdict(list)
+    heard: dict[Variable, list[Ranging]] = defaultdict(list)
     for factor in factors:
-        if isinstance(factor, Range) and isinstance(factor.observer, Pose):
+        if isinstance(factor, Ranging) and isinstance(factor.observer, Pose):
             for target in factor.targets:
                 heard[target].append(factor)
     return heard

@@ -11,7 +11,7 @@ import numpy as np
 
 from nfisam_ros.background import give_way
 from nfisam_ros.errors import InputError
-from nfisam_ros.graph.factors import Factor
+from nfisam_ros.graph.measurement import Factor
 from nfisam_ros.graph.variables import Altitude, Array, Beacon, Pose, Scalar, SquaredHeight, Variable
 from nfisam_ros.inference.state.migrations import MIGRATIONS, VERSION, Record, reachable
 

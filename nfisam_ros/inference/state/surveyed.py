@@ -8,8 +8,8 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import i0e
 
-from nfisam_ros.graph.factors import LOG_SQRT_TWO_PI, Prior, log_of_weights
-from nfisam_ros.graph.ranges import Range
+from nfisam_ros.graph.measurement import LOG_SQRT_TWO_PI, log_of_weights
+from nfisam_ros.graph.roles import Anchor, Ranging
 from nfisam_ros.graph.variables import Array, Samples, Variable
 from nfisam_ros.inference.state.messages import Message
 
@@ -21,11 +21,12 @@ class SurveyedRange(Message):
     The survey must be round, and narrow beside the range. It then only widens the range's noise.
     """
 
-    prior: Prior
-    factor: Range
+    prior: Anchor
+    factor: Ranging
 
     def evaluate(self, local: Array, with_gradient: bool) -> tuple[Array, Array | None]:
-        sensor = self.factor.sensor({self.factor.observer: local.T}).T
+        place = self.factor.ring({self.factor.observer: local.T})[0]
+        sensor = np.array([place.real, place.imag])
         apart = sensor - self.prior.mean[:, None]
         terms, pulls, span = self.components(np.square(apart).sum(0))
         total = np.logaddexp.reduce(terms)
@@ -77,7 +78,7 @@ class SurveyedBeacon:
     def _given(self, values: Samples) -> tuple[Array, Array, Array, Array, Array]:
         """Return the sensor and the survey's offset from it, as x + iy, then the components of the distance."""
         message = self.message
-        sensor = message.factor.sensor(values) @ [1, 1j]
+        sensor = message.factor.ring(values)[0]
         apart = complex(*message.prior.mean) - sensor
         terms, pulls, span = message.components(np.abs(apart) ** 2)
         spreads = (message.factor.noise[:, 1:2] ** -2 + 1 / message.survey_variance) ** -0.5

@@ -4,8 +4,8 @@ import heapq
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator
 
-from nfisam_ros.graph.factors import Factor, RelativePosition
-from nfisam_ros.graph.ranges import Range
+from nfisam_ros.graph.measurement import Factor, Measurement
+from nfisam_ros.graph.roles import Anchor, Motion, Ranging
 from nfisam_ros.graph.variables import Altitude, Beacon, Pose, Variable
 
 
@@ -18,10 +18,8 @@ class Agenda:
     def __init__(self, factors: Iterable[Factor], is_known: Callable[[Variable], bool]) -> None:
         self.is_known, self.left = is_known, dict(enumerate(factors))
         self.uses = Counter(variable for factor in self.left.values() for variable in factor.variables)
-        ranges = (factor for factor in self.left.values() if isinstance(factor, Range))
-        self._timed = {
-            variable for factor in ranges for mounting in factor.mountings for variable in mounting.variables
-        }
+        ranges = (factor for factor in self.left.values() if isinstance(factor, Ranging))
+        self._timed = {variable for factor in ranges for variable in factor.own_scalars}
         """These wait their turn among the poses, where other scalars come first."""
         self._timed.update(variable for variable in self.uses if isinstance(variable, Altitude))
         self._waiting_for: dict[Variable, list[int]] = defaultdict(list)
@@ -63,17 +61,21 @@ class Agenda:
         elif len(missing) > 1:
             return
         elif isinstance(missing[0], Pose):
-            rank = 4 if isinstance(factor, Range | RelativePosition) else 3
+            rank = 4 if _leaves_heading_open(factor) else 3
         elif missing[0] in self._timed:
             rank = 3
         else:
-            rank = 2 if isinstance(factor, Range) else 1
+            rank = 2 if isinstance(factor, Ranging) else 1
         heapq.heappush(self._heap, (rank, index))
+
+
+def _leaves_heading_open(factor: Factor) -> bool:
+    return isinstance(factor, Measurement) and not isinstance(factor, Motion | Anchor)
 
 
 def starts_ambiguously(factor: Factor, missing: Iterable[Variable]) -> bool:
     return (
-        isinstance(factor, Range)
+        isinstance(factor, Ranging)
         and len(factor.targets) > 1
         and all(isinstance(variable, Beacon) and variable in factor.targets for variable in missing)
     )

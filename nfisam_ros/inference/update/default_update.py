@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 from nfisam_ros.flows.training import Trainer
-from nfisam_ros.graph.factors import Factor
+from nfisam_ros.graph.measurement import Factor
 from nfisam_ros.graph.variables import Pose, Variable
 from nfisam_ros.inference.elimination.splitting import RECENT_POSES
 from nfisam_ros.inference.gaussian.least_squares import NotGaussian
@@ -30,7 +30,7 @@ class DefaultUpdate:
     trainer: Trainer
     events: list[Event] = field(default_factory=list)
     records: list[MoveRecord | TemperingRecord] = field(default_factory=list)
-    doubt: str = ""
+    objection: str = ""
     """Why the root is not Gaussian, if it is not."""
 
     def run(self, factors: Sequence[Factor]) -> list[Factor]:
@@ -51,11 +51,11 @@ class DefaultUpdate:
                 self.root = as_particles(self.root, self.settings.particles, self.trainer.rng)
         waiting = self._by_particles(factors)
         try:
-            update = as_gaussian(resample(self.root, self.trainer.rng), self.misfits, self.settings)
+            update = as_gaussian(resample(self.root, self.trainer.rng), self.misfits, self.settings, self.trainer.rng)
             update.eliminate()
-            self.root, self.doubt = update.root, ""
+            self.root, self.objection = update.root, ""
         except NotGaussian as e:
-            self.doubt = str(e)
+            self.objection = str(e)
         return waiting
 
     def _by_least_squares(self, factors: list[Factor], root: Root) -> list[Factor]:

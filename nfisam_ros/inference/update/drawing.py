@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from numpy.random import Generator
 
-from nfisam_ros.graph.factors import Factor
+from nfisam_ros.graph.measurement import Factor
 from nfisam_ros.graph.variables import Variable
 from nfisam_ros.inference.state.root import Root
 from nfisam_ros.inference.update.agenda import Agenda

@@ -3,33 +3,35 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import cast
 
 import numpy as np
 
-from nfisam_ros.graph import se2
-from nfisam_ros.graph.factors import Factor, Prior, RelativePose, RelativePosition
-from nfisam_ros.graph.odometry import Climb
-from nfisam_ros.graph.ranges import Range
+from nfisam_ros.graph.measurement import Factor, Measurement, is_modelled
+from nfisam_ros.graph.roles import Anchor, Ranging, ranged_beacon
 from nfisam_ros.graph.tree import Clique, paths_to, walk
-from nfisam_ros.graph.variables import Array, Beacon, Pose, Variable
-from nfisam_ros.inference.elimination.beacon_leaf import fit_leaf, witnesses
+from nfisam_ros.graph.variables import Array, Beacon, Variable
+from nfisam_ros.inference.elimination.beacon_leaf import fit_leaf, fitted_ranges
 from nfisam_ros.inference.elimination.dissection import dissect
 from nfisam_ros.inference.elimination.splitting import RECENT_POSES
+from nfisam_ros.inference.gaussian.expanding import CLOUD_SIZE, expand, refreshed
 from nfisam_ros.inference.gaussian.least_squares import Laplace, NotGaussian, Stepper, minimise
 from nfisam_ros.inference.gaussian.linearisation import Linearisation, Quadratic, can_linearise
-from nfisam_ros.inference.gaussian.prediction import CURVED, check_heading, predict
+from nfisam_ros.inference.gaussian.prediction import CURVED, Prediction, has_open_heading, predict
 from nfisam_ros.inference.state.leaves import coupling_of, is_beacon_leaf
-from nfisam_ros.inference.state.messages import Message
+from nfisam_ros.inference.state.messages import GaussianMessage, Message
 from nfisam_ros.inference.state.root import Root
+from nfisam_ros.inference.tables import by_kind, table_of
 from nfisam_ros.inference.update import recovery
 from nfisam_ros.inference.update.agenda import Agenda
+from nfisam_ros.inference.update.births import checked_sample
 from nfisam_ros.inference.update.recovery import Event, Misfits
 from nfisam_ros.settings.solver import SolverSettings
 
 _REACH_SERIALS = 12
 """An open beacon that was not heard over so many poses is out of reach."""
 _MOST_WAITING_RANGES = 1000
-"""An open beacon forgets its oldest ranges beyond these, but for its witnesses, as their poses return to settle it."""
+"""An open beacon forgets its oldest unfitted ranges beyond these, as their poses return to settle it."""
 _CLIQUES_A_BLOCK = 2
 """A linear clique costs little more for twice the poses that particles can give one, and halves the tree."""
 _CHEAP_DIMENSIONS = 100
@@ -37,7 +39,7 @@ _CHEAP_DIMENSIONS = 100
 _PATIENCE_SERIALS = 12
 """A range that is not linear across the root's uncertainty waits for at most so many poses."""
 
-Heard = Mapping[Beacon, Sequence[Range]]
+Heard = Mapping[Beacon, Sequence[Ranging]]
 
 
 @dataclass
@@ -80,33 +82,35 @@ class GaussianUpdate:
         def revised(factors: Iterable[Factor]) -> tuple[Factor, ...]:
             return tuple(replacements.get(factor, factor) for factor in factors)
 
-        root.factors = list(revised(root.factors))
+        root.swap(replacements)
         root.children = [replace(leaf, factors=revised(leaf.factors)) for leaf in root.children]
         self.misfits.revise(replacements)
         self.optimise()
         self.fit_open_beacons({Beacon(leaf.frontals[0]): [] for leaf in root.children})
         self.eliminate()
 
-    def fit_open_beacons(self, heard: Heard) -> dict[Range, float]:
+    def fit_open_beacons(self, heard: Heard) -> dict[Ranging, float]:
         """Give the open beacons these further ranges. Each gets a new leaf or settles. Returns the ranges' misfits."""
-        root, misfits = self.root, dict[Range, float]()
+        root, misfits = self.root, dict[Ranging, float]()
         if not heard:
             return misfits
         leaves = {leaf.frontals[0]: leaf for leaf in root.children if leaf.frontals[0] in heard}
         ranges = {beacon: self._bounded([*_ranges_of(leaves.get(beacon)), *fresh]) for beacon, fresh in heard.items()}
         priors = {beacon: self._own_priors(own, leaves.get(beacon)) for beacon, own in ranges.items()}
-        self._reopen_for([factor for own in ranges.values() for factor in witnesses(own, root.serials)], heard)
+        self._reopen_for([factor for own in ranges.values() for factor in fitted_ranges(own, root.serials)], heard)
         whole, fits = Linearisation(root.factors, root.particles.rows)(self._estimate), {}
         # In the order in which they went out of reach, each beacon narrows the cavity of the next.
         for beacon in sorted(ranges, key=lambda beacon: root.serials[ranges[beacon][-1].observer]):
             if beacon in leaves:
-                whole -= _message_at(leaves[beacon], root)
+                _add_message(whole, leaves[beacon], root, -1.0)
             fits[beacon] = fit_leaf(root, Laplace(whole), beacon, ranges[beacon], priors[beacon])
-            whole += _message_at(fits[beacon].clique, root)
+            _add_message(whole, fits[beacon].clique, root, 1.0)
         for leaf in leaves.values():
             root.detach(leaf)
         for beacon, fit in fits.items():
-            if any(sigmas > recovery.HOPELESS_SIGMAS and not factor.outliers for factor, sigmas in fit.misfits.items()):
+            if any(
+                sigmas > recovery.HOPELESS_SIGMAS and len(factor.noise) == 1 for factor, sigmas in fit.misfits.items()
+            ):
                 raise NotGaussian(f"no place of {beacon} explains all its ranges")
             misfits |= {factor: fit.misfits.get(factor, 0.0) for factor in heard[beacon]}
             if fit.settled_at:
@@ -127,16 +131,18 @@ class GaussianUpdate:
         start = start if first_step is None else stepped(start, first_step)
         mode = minimise(Linearisation(self.root.factors, particles.rows), start, stepped)
         self.root.particles = particles.holding(mode[:, None])
+        if fresh := refreshed(self.root.factors, self.root.particles):
+            self.root.swap(fresh)
 
     def eliminate(self) -> None:
-        """Only the newest poses stay, with what they hear, and the witnesses of the open beacons in reach."""
+        """Only the newest poses stay, with what they hear, and the fitted ranges of the open beacons in reach."""
         root, poses = self.root, self.root.poses
         if len(poses) <= RECENT_POSES:
             return
         serials, leaves = root.serials, filter(is_beacon_leaf, root.children)
         horizon = serials[poses[-1]] - _REACH_SERIALS
         in_reach = [leaf for leaf in leaves if serials[leaf.factors[-1].variables[0]] > horizon]
-        kept = {v for leaf in in_reach for factor in witnesses(_ranges_of(leaf), serials) for v in factor.variables}
+        kept = {v for leaf in in_reach for factor in fitted_ranges(_ranges_of(leaf), serials) for v in factor.variables}
         # A repair takes out the poses since the ranges stopped fitting, which no message may then hold.
         first_staying = min(
             serials[pose] for pose in [poses[-RECENT_POSES], *self.misfits.suspects()] if pose in root.particles
@@ -155,19 +161,17 @@ class GaussianUpdate:
     def _extend(self, factors: Sequence[Factor]) -> tuple[list[Factor], Heard, list[Factor]]:
         """Place the new variables. Returns the factors that close loops, those of open beacons, and those that wait."""
         root, closing = self.root, []
-        heard: dict[Beacon, list[Range]] = defaultdict(list)
+        heard: dict[Beacon, list[Ranging]] = defaultdict(list)
         agenda = Agenda(factors, root.serials.__contains__)
         for factor, missing in agenda:
-            if not can_linearise(factor):
-                raise NotGaussian(f"a {type(factor).__name__} cannot be linearised")
-            if isinstance(factor, Prior):
+            if isinstance(factor, Anchor):
                 root.note_prior(factor)
             beacon = ranged_beacon(factor)
             self._reopen_for([factor], heard)
             if (
                 beacon is not None
                 and beacon not in root.particles
-                and isinstance(factor, Range)
+                and isinstance(factor, Ranging)
                 and missing in ([], [beacon])
             ):
                 root.register(beacon)
@@ -175,59 +179,97 @@ class GaussianUpdate:
             elif any(variable not in root.particles and variable not in missing for variable in factor.variables):
                 raise NotGaussian(f"{recovery.name_of(factor)} is no plain range to an open beacon")
             elif missing:
-                root.add(missing[0], _placed_by(factor, missing[0], root), factor)
+                if not self._place(factor, missing[0]):
+                    continue
             else:
                 closing.append(factor)
             agenda.done()
         return closing, heard, list(agenda.left.values())
 
+    def _place(self, factor: Factor, variable: Variable) -> bool:
+        """Give a new variable the value that its first factor does. Returns False if that cannot start it."""
+        root = self.root
+        if is_modelled(factor) and (value := cast(Measurement, factor).place(variable, root.particles)) is not None:
+            root.add(variable, value, factor)
+            return True
+        cloud = root.particles.pick(np.zeros(CLOUD_SIZE, int))
+        if (drawn := checked_sample(factor, variable, cloud, np.random.default_rng(0))) is None:
+            return False
+        if is_modelled(factor):
+            raise NotGaussian(f"{recovery.name_of(factor)} does not give {variable} one place")
+        cloud = cloud.plus(variable, drawn)
+        root.add(variable, drawn[[factor.log_density(cloud).argmax()]])
+        root.factors += expand([factor], root.particles, cloud).values()
+        self.optimise()
+        return True
+
     def _close_loops(self, closing: list[Factor]) -> list[Factor]:
         """Those that are linear across the root's uncertainty go first, and may narrow it enough for the rest.
 
-        Returns the ranges that wait for the next update to narrow it.
+        Returns the measurements that wait for the next update to narrow it.
         """
         root, estimate = self.root, self._estimate
-        before = Linearisation(root.factors, root.particles.rows)(estimate)
-        prior = Laplace(before)
-        check_heading(root, prior)
-        if not closing:
-            return []
-        fresh, ranges = Linearisation(closing, root.particles.rows), [f for f in closing if isinstance(f, Range)]
-        misses, variances, doubts, bends = predict(fresh, prior, estimate)
-        postponed: list[Factor] = [factor for factor, doubt in zip(ranges, doubts, strict=True) if doubt]
-        if len(postponed) == len(closing):
-            age = (
-                root.serials[root.poses[-1]] - min(root.serials[factor.observer] for factor in ranges)
-                if root.poses
-                else np.inf
-            )
-            if len(estimate) < _CHEAP_DIMENSIONS:
-                raise NotGaussian(doubts[0])
-            if age <= _PATIENCE_SERIALS:
-                return postponed
-            if not self.has_open_mountings or (doubts != CURVED).any():
-                raise NotGaussian(doubts[0])
-            return self._close_loops(list(map(_straightened, ranges, bends)))
-        taken = [factor for factor in closing if not isinstance(factor, Range)]
-        for factor, miss, doubt in zip(ranges, misses.tolist(), doubts, strict=True):
-            if not doubt:
-                taken.append(self.misfits.screen(factor, miss / factor.sigma, self.events))
-        if not set(taken).issuperset(closing):
-            fresh = Linearisation(taken, root.particles.rows)
-            variances = variances[np.repeat(doubts == "", [len(factor.targets) for factor in ranges])]
+        quadratic = Linearisation(root.factors, root.particles.rows)(estimate)
+        prior = Laplace(quadratic)
+        if has_open_heading(root, prior):
+            raise NotGaussian("the heading is too uncertain")
+        groups, unmodelled = by_kind(closing)
+        taken, postponed = list[Factor](), dict[Factor, tuple[str, float]]()
+        for group in groups:
+            table = table_of(group, root.particles.rows)
+            prediction = predict(table, prior, estimate)
+            own = self._screened(group, prediction, postponed)
+            if own == group:
+                quadratic.add_table(table, estimate, prediction.variances)
+            else:
+                _add_predicted(quadratic, own, prior, root)
+            taken += own
+        if unmodelled and taken:
+            postponed |= dict.fromkeys(unmodelled, ("", 0.0))
+        elif unmodelled:
+            cloud = root.particles.holding(estimate[:, None] + prior.deviations(CLOUD_SIZE))
+            taken += expand(unmodelled, root.particles, cloud).values()
+            Linearisation(taken, root.particles.rows).add_to(quadratic, estimate)
+        if not taken:
+            return self._objected(postponed) if postponed else []
         root.factors += taken
-        self.optimise(Laplace(before + fresh(estimate, variances)).step)
-        return self._close_loops(postponed) if postponed else []
+        self.optimise(Laplace(quadratic).step)
+        return self._close_loops(list(postponed)) if postponed else []
+
+    def _screened(
+        self, group: Sequence[Measurement], prediction: Prediction, postponed: dict[Factor, tuple[str, float]]
+    ) -> list[Measurement]:
+        """Those that can go in now. The others join the `postponed`, each with its objection and its bend."""
+        taken: list[Measurement] = []
+        rows = zip(group, prediction.misses.tolist(), prediction.bends.tolist(), prediction.objections, strict=True)
+        for factor, miss, bend, objection in rows:
+            if objection:
+                postponed[factor] = objection, bend
+            elif isinstance(factor, Ranging):
+                taken.append(self.misfits.screen(factor, miss, self.events))
+            elif miss > recovery.HOPELESS_SIGMAS and len(factor.noise) == 1:
+                raise NotGaussian("a measurement contradicts the estimate")
+            else:
+                taken.append(factor)
+        return taken
+
+    def _objected(self, postponed: Mapping[Factor, tuple[str, float]]) -> list[Factor]:
+        """Decide on measurements of which none is linear. Returns those that wait."""
+        root, objections = self.root, [objection for objection, _ in postponed.values()]
+        if len(self._estimate) < _CHEAP_DIMENSIONS or not root.poses:
+            raise NotGaussian(objections[0])
+        if root.serials[root.poses[-1]] - min(root.serials[f.variables[0]] for f in postponed) <= _PATIENCE_SERIALS:
+            return list(postponed)
+        ranges = {factor: bend for factor, (_, bend) in postponed.items() if isinstance(factor, Ranging)}
+        if not self.has_open_mountings or set(objections) != {CURVED} or len(ranges) < len(postponed):
+            raise NotGaussian(objections[0])
+        # A curve counts as noise. It is the square of a normal, whose mean square is three times its squared mean.
+        return self._close_loops([factor.widened(3 * (bend * factor.sigma) ** 2) for factor, bend in ranges.items()])
 
     def _reopen_for(self, factors: Sequence[Factor], skipped: Collection[Beacon]) -> None:
         """Bring the factors' old variables back into the root. The leaf of an open beacon only moves up to it."""
         root = self.root
-        own = (
-            v
-            for factor in factors
-            if type(factor) is Range and factor.targets[0] in skipped
-            for v in factor.mounting().variables
-        )
+        own = (v for f in factors if isinstance(f, Ranging) and f.ranged_beacon in skipped for v in f.own_scalars)
         if not (old := root.eliminated(factors).difference(skipped, own)):
             return
         path = [clique for clique in paths_to(root.children, old) if not is_beacon_leaf(clique)]
@@ -235,55 +277,35 @@ class GaussianUpdate:
             raise NotGaussian(f"the way to {min(old)} leads through a clique that cannot be linearised")
         root.reopen(path, None)
 
-    def _own_priors(self, ranges: Sequence[Range], leaf: Clique | None) -> list[Prior]:
+    def _own_priors(self, ranges: Sequence[Ranging], leaf: Clique | None) -> list[Anchor]:
         """Those of the beacon's height and offset, which may have no other factor than its ranges."""
         mounting = ranges[0].mounting()
-        if not any(factor.mountings for factor in ranges):
+        if not any(factor.own_scalars for factor in ranges):
             return []
         others = leaf.factors[: len(mounting.variables)] if leaf else self.root.touching(mounting.variables)
-        priors = [factor for factor in others if isinstance(factor, Prior)]
+        priors = [factor for factor in others if isinstance(factor, Anchor)]
         if not len(others) == len(priors) == len(mounting.variables) or any(f.mounting() != mounting for f in ranges):
             raise NotGaussian("an open beacon has a factor that a leaf cannot hold")
         return priors
 
-    def _bounded(self, ranges: list[Range]) -> list[Range]:
+    def _bounded(self, ranges: list[Ranging]) -> list[Ranging]:
         if len(ranges) <= _MOST_WAITING_RANGES:
             return ranges
-        kept = {*witnesses(ranges, self.root.serials), *ranges[-_MOST_WAITING_RANGES // 2 :]}
+        kept = {*fitted_ranges(ranges, self.root.serials), *ranges[-_MOST_WAITING_RANGES // 2 :]}
         return [factor for factor in ranges if factor in kept]
 
 
-def ranged_beacon(factor: Factor) -> Beacon | None:
-    """The target of a range from a pose to one beacon. An open beacon in a leaf has no other kind of factor."""
-    if type(factor) is not Range or len(factor.targets) > 1 or not isinstance(factor.observer, Pose):
-        return None
-    return factor.targets[0] if isinstance(factor.targets[0], Beacon) else None
+def _ranges_of(leaf: Clique | None) -> list[Ranging]:
+    return [factor for factor in leaf.factors if isinstance(factor, Ranging)] if leaf else []
 
 
-def _straightened(factor: Range, bend: float) -> Range:
-    """The range with its curve counted as noise. That is a square of a normal, whose mean square is 3 bend^2."""
-    return factor.changed(sigma=np.sqrt(factor.sigma**2 + 3 * bend**2))
+def _add_message(quadratic: Quadratic, leaf: Clique, root: Root, sign: float) -> None:
+    assert isinstance(leaf.message, GaussianMessage)
+    quadratic.add_message(leaf.message, leaf.message.own_rows(root.particles.rows), root.particles.array[:, 0], sign)
 
 
-def _ranges_of(leaf: Clique | None) -> list[Range]:
-    return [factor for factor in leaf.factors if isinstance(factor, Range)] if leaf else []
-
-
-def _message_at(leaf: Clique, root: Root) -> Quadratic:
-    return Linearisation(filter(None, [leaf.message]), root.particles.rows)(root.particles.array[:, 0])
-
-
-def _placed_by(factor: Factor, variable: Variable, root: Root) -> Array:
-    """The one value that the factor gives a new variable, shape (1, dim)."""
-    if isinstance(factor, Prior):
-        return factor.mean[None]
-    if isinstance(factor, RelativePose) and isinstance(variable, Pose):
-        if variable == factor.second:
-            return se2.compose(root.particles[factor.first], factor.motion(root.particles))
-        return se2.compose(root.particles[factor.second], se2.inverse(factor.motion(root.particles)))
-    if isinstance(factor, Climb) and variable == factor.second:
-        return np.asarray(root.particles[factor.first] + factor.measured)
-    if isinstance(factor, RelativePosition) and variable == factor.second:
-        first = root.particles[factor.first]
-        return se2.to_world(first, factor.measured) if isinstance(factor.first, Pose) else first + factor.measured
-    raise NotGaussian(f"{recovery.name_of(factor)} does not give {variable} one place")
+def _add_predicted(quadratic: Quadratic, measurements: Iterable[Measurement], prior: Laplace, root: Root) -> None:
+    estimate = root.particles.array[:, 0]
+    for group in by_kind(measurements)[0]:
+        table = table_of(group, root.particles.rows)
+        quadratic.add_table(table, estimate, predict(table, prior, estimate).variances)

@@ -8,22 +8,24 @@ import numpy as np
 from numpy.random import Generator
 
 from nfisam_ros.graph import se2
-from nfisam_ros.graph.factors import Factor
-from nfisam_ros.graph.ranges import Range
+from nfisam_ros.graph.measurement import Factor
+from nfisam_ros.graph.roles import Ranging
+from nfisam_ros.graph.tree import Clique
 from nfisam_ros.graph.variables import Array, Beacon, Variable
 from nfisam_ros.inference.elimination.linear_clique import root_as_gaussian, root_chart
+from nfisam_ros.inference.gaussian.expanding import CLOUD_SIZE, expand
 from nfisam_ros.inference.gaussian.least_squares import Laplace, NotGaussian, cholesky, inverse_of_lower
 from nfisam_ros.inference.gaussian.linearisation import Linearisation, can_linearise
 from nfisam_ros.inference.gaussian.prediction import WIDEST_TURN, recent_stretches
 from nfisam_ros.inference.kernels.rows import FIRST_ROW
 from nfisam_ros.inference.state.beacons import BeaconState, beacon_states
 from nfisam_ros.inference.state.leaves import is_beacon_leaf
-from nfisam_ros.inference.state.messages import FlowMessage
+from nfisam_ros.inference.state.messages import FlowMessage, Message, Quotient
 from nfisam_ros.inference.state.particles import Particles
 from nfisam_ros.inference.state.pose_mixture import mixtures_in
 from nfisam_ros.inference.state.root import Root
 from nfisam_ros.inference.state.surveyed import SurveyedRange
-from nfisam_ros.inference.update.gaussian_update import GaussianUpdate, ranged_beacon
+from nfisam_ros.inference.update.gaussian_update import GaussianUpdate
 from nfisam_ros.inference.update.recovery import Misfits
 from nfisam_ros.settings.solver import SolverSettings
 
@@ -39,7 +41,7 @@ _MANY_DIMENSIONS, _COVERED_SHARE, _FAR_FACTOR = 100, 0.99, 5.0
 
 def has_mountings(factors: Iterable[Factor]) -> bool:
     """Particles are slow to explore a beacon's height and offset, so such a run is Gaussian from its start."""
-    return any(isinstance(factor, Range) and factor.mountings for factor in factors)
+    return any(isinstance(factor, Ranging) and factor.own_scalars for factor in factors)
 
 
 def as_particles(root: Root, count: int, rng: Generator) -> Root:
@@ -51,7 +53,7 @@ def as_particles(root: Root, count: int, rng: Generator) -> Root:
     return drawn
 
 
-def as_gaussian(root: Root, misfits: Misfits, settings: SolverSettings) -> GaussianUpdate:
+def as_gaussian(root: Root, misfits: Misfits, settings: SolverSettings, rng: Generator) -> GaussianUpdate:
     """The update that puts a Gaussian in the place of an unweighted root. Raises `NotGaussian` if none fits."""
     if len(root.serials) - len(root.mapped) <= _FIRST_POSES and not has_mountings(root.factors):
         raise NotGaussian("the run has only begun")
@@ -62,11 +64,17 @@ def as_gaussian(root: Root, misfits: Misfits, settings: SolverSettings) -> Gauss
         root.copy(), particles=root.particles.pick(np.zeros(1, int)), log_weights=np.zeros(1), adrift=frozenset()
     )
     # Least squares cannot use these messages, but it can use the factors that they stand for.
+    reopened: list[Clique] = []
     while opened := [child for child in estimate.children if isinstance(child.message, FlowMessage | SurveyedRange)]:
         estimate.reopen(opened, None)
-    if not all(map(can_linearise, estimate.factors)):
-        raise NotGaussian("a factor cannot be linearised")
+        reopened += opened
+    if any(isinstance(factor, Message | Quotient) and not can_linearise(factor) for factor in estimate.factors):
+        raise NotGaussian("a message cannot be linearised")
     heard = _ranges_of_open_beacons(root, estimate)
+    if unmodelled := [factor for factor in estimate.factors if not can_linearise(factor)]:
+        cloud = replace(root.copy(), particles=root.particles.pick(rng.choice(root.particles.count, CLOUD_SIZE)))
+        cloud.reopen(reopened, rng)
+        estimate.swap(expand(unmodelled, estimate.particles, cloud.particles))
     estimate.remove(heard, [factor for ranges in heard.values() for factor in ranges])
     update = GaussianUpdate(estimate, misfits, settings)
     update.optimise()
@@ -86,14 +94,14 @@ def _check_turn(root: Root) -> None:
             raise NotGaussian("the heading is too uncertain")
 
 
-def _ranges_of_open_beacons(root: Root, estimate: Root) -> dict[Beacon, list[Range]]:
+def _ranges_of_open_beacons(root: Root, estimate: Root) -> dict[Beacon, list[Ranging]]:
     """Those of each beacon that the particles have not settled, oldest first."""
     states = beacon_states(root)
     unsettled = [beacon for beacon, state in states.items() if state is not BeaconState.SETTLED]
-    heard: dict[Beacon, list[Range]] = defaultdict(list)
+    heard: dict[Beacon, list[Ranging]] = defaultdict(list)
     others: set[Variable] = set()
     for factor in estimate.touching(unsettled):
-        if isinstance(factor, Range) and (beacon := ranged_beacon(factor)):
+        if isinstance(factor, Ranging) and (beacon := factor.ranged_beacon):
             heard[beacon].append(factor)
         else:
             others.update(factor.variables)
@@ -108,9 +116,9 @@ def _check_covers(estimate: Root, particles: Particles) -> None:
     chart, rows = root_chart(estimate, shared), estimate.particles.rows
     centre, jacobian = chart.linearise(shared.array[:, 0])
     gaussian = Laplace(Linearisation(estimate.factors, rows)(estimate.particles.array[:, 0]))
-    loadings = (
-        jacobian @ gaussian.loadings[[rows[variable] + axis for variable in shared for axis in range(variable.dim)]]
-    )
+    slopes = np.zeros((len(jacobian), len(gaussian.step)))
+    slopes[:, chart.rows_among(rows)] = jacobian
+    loadings = gaussian.loadings(slopes)
     apart = chart.to_local(particles.only(shared).array)[FIRST_ROW:] - centre[:, None]
     squares: Array = np.square(inverse_of_lower(cholesky(loadings @ loadings.T)) @ apart).sum(0)
     limit = _MOST_SPREAD * len(centre)

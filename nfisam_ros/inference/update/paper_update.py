@@ -7,7 +7,9 @@ import numpy as np
 from nfisam_ros.flows.published import OVERSAMPLING
 from nfisam_ros.flows.training import Trainer
 from nfisam_ros.graph import se2
-from nfisam_ros.graph.factors import Factor, Prior
+from nfisam_ros.graph.factors import Prior
+from nfisam_ros.graph.measurement import Factor
+from nfisam_ros.graph.roles import Anchor
 from nfisam_ros.graph.tree import Clique, eliminate
 from nfisam_ros.graph.variables import Array, Pose, Variable
 from nfisam_ros.inference.elimination.frames import clique_chart
@@ -71,7 +73,7 @@ class PaperUpdate:
         children = tuple(child for child in self.root.children if child.message in factors)
         return Clique(tuple(frontals), tuple(separator), tuple(factors), children, (conditional,), message)
 
-    def _simulate(self, factors: list[Factor], variables: list[Variable]) -> tuple[Particles, Array, list[Prior]]:
+    def _simulate(self, factors: list[Factor], variables: list[Variable]) -> tuple[Particles, Array, list[Anchor]]:
         """Draw the variables through the factors, and simulate the measurements of those that close loops."""
         count, rng = self.trainer.settings.training_samples, self.trainer.rng
         if self.trainer.settings.training == "fast":
@@ -108,7 +110,7 @@ class PaperUpdate:
         measurements = np.hstack([np.empty((count, 0)), *(each for each in simulated if each is not None)])
         return drawn.particles.only(variables), measurements, references
 
-    def _reference(self, variable: Variable) -> Prior:
+    def _reference(self, variable: Variable) -> Anchor:
         """Make a prior that is wider than the variable is before this update's loops close."""
         values = self.root.particles[variable]
         mean = values.mean(0)

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from nfisam_ros.flows.training import Trainer
-from nfisam_ros.graph.factors import Factor
-from nfisam_ros.graph.ranges import Range
+from nfisam_ros.graph.measurement import Factor
+from nfisam_ros.graph.roles import Ranging
 from nfisam_ros.graph.tree import paths_to
 from nfisam_ros.graph.variables import Pose, Variable
 from nfisam_ros.inference.elimination.cutting import cut_stretches, due_stretches
@@ -132,7 +132,7 @@ class ParticleUpdate:
 
     def _screened(self, factor: Factor) -> Factor:
         """Record how well a range fits, and give a hopeless one a null hypothesis."""
-        if isinstance(factor, Range):
+        if isinstance(factor, Ranging):
             return self.misfits.screen(factor, recovery.misfit(factor, self.root), self.events, not self._repairing)
         return factor
 

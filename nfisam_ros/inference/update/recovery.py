@@ -9,8 +9,9 @@ import numpy as np
 from numpy.random import Generator
 
 from nfisam_ros.graph import se2
-from nfisam_ros.graph.factors import Factor, RelativePose, odometry_ends
-from nfisam_ros.graph.ranges import NullHypothesis, Range
+from nfisam_ros.graph.factors import RelativePose
+from nfisam_ros.graph.measurement import Factor
+from nfisam_ros.graph.roles import Ranging, odometry_ends
 from nfisam_ros.graph.variables import Beacon, Variable
 from nfisam_ros.inference.elimination.regressed_clique import regressed_clique
 from nfisam_ros.inference.state.beacons import settled_beacons
@@ -64,7 +65,7 @@ def left_out(factor: Factor) -> Event:
     return _unexplained(factor, "contradicts the posterior and is left out")
 
 
-def misfit(factor: Range, root: Root) -> float:
+def misfit(factor: Ranging, root: Root) -> float:
     """In sigmas, for the living particle and the target that fit best."""
     excess = factor.excess(root.particles)[:, root.log_weights > root.log_weights.max() - _DEAD_NATS]
     if (closest := np.abs(excess).min() / factor.sigma) < EXPLAINED_SIGMAS:
@@ -76,29 +77,29 @@ def misfit(factor: Range, root: Root) -> float:
     return float((nearest / np.hypot(factor.sigma, 0.3 * excess.std(1) * ~straddled)).min())
 
 
-def _softened(factor: Range, sigmas: float) -> Range:
+def _softened(factor: Ranging, sigmas: float) -> Ranging:
     """The same range with a null hypothesis wide enough to explain a misfit of so many sigmas."""
-    return factor.changed(outliers=[NullHypothesis(_SOFTENED_WEIGHT, max(sigmas, _SOFTENED_SIGMAS) * factor.sigma)])
+    return factor.doubted(_SOFTENED_WEIGHT, max(sigmas, _SOFTENED_SIGMAS) * factor.sigma)
 
 
 @dataclass
 class Misfits:
     """The latest ranges, oldest first, and whether some particle explained each."""
 
-    history: list[tuple[Range, bool]] = field(default_factory=list)
+    history: list[tuple[Ranging, bool]] = field(default_factory=list)
     outcomes: list[bool] = field(default_factory=list)
     """The same on arrival. A repair does not erase these."""
     may_repair: bool = True
 
-    def screen(self, factor: Range, sigmas: float, events: list[Event], is_new: bool = True) -> Range:
+    def screen(self, factor: Ranging, sigmas: float, events: list[Event], is_new: bool = True) -> Ranging:
         """Record a range's misfit. Returns the range to use, which has a null hypothesis if it needs one."""
-        if sigmas > HOPELESS_SIGMAS and not factor.outliers:
+        if sigmas > HOPELESS_SIGMAS and len(factor.noise) == 1:
             events.append(_unexplained(factor, f"is {sigmas:.0f} sigmas off and is taken for an outlier"))
             factor = _softened(factor, sigmas)
         self.record(factor, sigmas < EXPLAINED_SIGMAS, is_new)
         return factor
 
-    def record(self, factor: Range, explained: bool, is_new: bool) -> None:
+    def record(self, factor: Ranging, explained: bool, is_new: bool) -> None:
         self.history = [*self.history[1 - _REMEMBERED :], (factor, explained)]
         if is_new:
             self.outcomes = [*self.outcomes[1 - _REMEMBERED :], explained]
@@ -113,9 +114,9 @@ class Misfits:
     def explained_share(self) -> float:
         return float(np.mean(self.outcomes)) if self.outcomes else 1.0
 
-    def streaks(self) -> dict[tuple[Variable, ...], list[Range]]:
+    def streaks(self) -> dict[tuple[Variable, ...], list[Ranging]]:
         """The unexplained ranges to each set of targets since its last explained one."""
-        streaks: dict[tuple[Variable, ...], list[Range]] = {}
+        streaks: dict[tuple[Variable, ...], list[Ranging]] = {}
         for factor, explained in self.history if self.may_repair else ():
             if explained:
                 streaks.pop(factor.targets, None)
@@ -127,7 +128,7 @@ class Misfits:
         """Poses that a repair may need, and that should stay in the root."""
         return {factor.observer for streak in self.streaks().values() for factor in streak[-2 * _MOVED_STREAK :]}
 
-    def lost_since(self) -> list[Range]:
+    def lost_since(self) -> list[Ranging]:
         """The ranges since most beacons stopped fitting, or none."""
         long = [streak for streak in self.streaks().values() if len(streak) >= _LOST_STREAK]
         if len(long) < 2:
@@ -158,10 +159,10 @@ class Misfits:
         return None
 
 
-def release_beacon(root: Root, beacon: Beacon, streak: list[Range]) -> list[Factor]:
+def release_beacon(root: Root, beacon: Beacon, streak: list[Ranging]) -> list[Factor]:
     """Take a beacon out of an unweighted root. Returns the factors to start it again from."""
     own = [factor for factor in root.touching([beacon]) if not isinstance(factor, Message)]
-    ambiguous = [factor for factor in own if isinstance(factor, Range) and len(factor.targets) > 1]
+    ambiguous = [factor for factor in own if isinstance(factor, Ranging) and len(factor.targets) > 1]
     root.remove([], [*streak, *ambiguous])
     if any(isinstance(factor, Message) for factor in root.touching([beacon])):
         # The cliques below keep the beacon as it was, under a name that is not on the map.
@@ -175,7 +176,7 @@ def release_beacon(root: Root, beacon: Beacon, streak: list[Range]) -> list[Fact
     return [*(factor for factor in reversed(streak) if factor.observer in root.particles), *ambiguous]
 
 
-def release_poses(root: Root, unexplained: list[Range]) -> list[Factor]:
+def release_poses(root: Root, unexplained: list[Ranging]) -> list[Factor]:
     """Take out the poses since the robot got lost. Returns their factors, with the odometry there made vague."""
     in_messages = {v for factor in root.factors if isinstance(factor, Message) for v in factor.variables}
     earliest = max([root.serials[pose] + 1 for pose in root.poses if pose in in_messages], default=0)

@@ -2,9 +2,8 @@
 
 from collections.abc import Hashable, Iterable
 
-from nfisam_ros.graph.factors import Factor, RelativePose
-from nfisam_ros.graph.odometry import Climb
-from nfisam_ros.graph.ranges import Range
+from nfisam_ros.graph.measurement import Factor, Measurement
+from nfisam_ros.graph.roles import Anchor, Ranging
 from nfisam_ros.graph.tree import walk
 from nfisam_ros.inference.state.root import Root
 
@@ -17,6 +16,8 @@ def replacements(root: Root, revised: Iterable[Factor]) -> dict[Factor, Factor]:
 
 
 def _reading(factor: Factor) -> Hashable:
-    if isinstance(factor, Range):
-        return factor.variables, factor.distance, bool(factor.outliers)
-    return (factor.variables, *factor.measured.tolist()) if isinstance(factor, RelativePose | Climb) else None
+    if not isinstance(factor, Measurement) or isinstance(factor, Anchor):
+        return None
+    if isinstance(factor, Ranging):
+        return factor.variables, factor.distance, len(factor.noise) > 1
+    return factor.variables, *factor.residuals[0].constants

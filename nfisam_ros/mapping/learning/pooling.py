@@ -12,7 +12,8 @@ import numpy as np
 from nfisam_ros.frontend.chain import Chain, Likeness
 from nfisam_ros.frontend.latents import OWN_OFFSET_SIGMA
 from nfisam_ros.frontend.roster import beacon_variable
-from nfisam_ros.graph.factors import Factor, Prior
+from nfisam_ros.graph.factors import Prior
+from nfisam_ros.graph.measurement import Factor
 from nfisam_ros.graph.odometry import Climb
 from nfisam_ros.graph.variables import Array, Samples, Scalar, SquaredHeight
 from nfisam_ros.inference.posterior import Posterior

@@ -10,7 +10,8 @@ from nfisam_ros.frontend.chain import Chain, FactorBuilder
 from nfisam_ros.frontend.latents import learns
 from nfisam_ros.frontend.noise import Noise
 from nfisam_ros.frontend.roster import KnownBeacon, beacon_variable
-from nfisam_ros.graph.factors import Factor, odometry_ends
+from nfisam_ros.graph.measurement import Factor
+from nfisam_ros.graph.roles import odometry_ends
 from nfisam_ros.graph.variables import Array, Pose, Scalar, Variable
 from nfisam_ros.inference.solver import Solver
 from nfisam_ros.inference.state.beacons import BeaconState

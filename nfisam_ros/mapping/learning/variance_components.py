@@ -16,19 +16,14 @@ from scipy.special import ndtr
 
 from nfisam_ros.frontend.chain import FactorBuilder, MotionTerms, RangeTerms
 from nfisam_ros.frontend.noise import SHADOWED_WEIGHT, Noise, Outliers
-from nfisam_ros.graph.factors import Factor
+from nfisam_ros.graph.measurement import Factor
 from nfisam_ros.graph.ranges import NullHypothesis
 from nfisam_ros.graph.variables import Array, Beacon, Samples
 from nfisam_ros.inference.gaussian.least_squares import cholesky
-from nfisam_ros.inference.gaussian.linearisation import (
-    Linearisation,
-    Ranges,
-    Residuals,
-    can_linearise,
-    normal_equations,
-)
+from nfisam_ros.inference.gaussian.linearisation import Linearisation, Quadratic, can_linearise
 from nfisam_ros.inference.kernels.rows import FIRST_ROW
 from nfisam_ros.inference.state.particles import Particles
+from nfisam_ros.inference.tables import best_residuals
 from nfisam_ros.mapping.learning.shadows import odds_from_neighbours
 from nfisam_ros.settings.schema import is_learned
 
@@ -93,9 +88,10 @@ def learn_noise(builder: FactorBuilder, point: Samples) -> Noise:
     seen = {name: share if name in free else 1.0 for name, share in _SEEN_SHARES.items()}
     scales = dict(seen)
     for _ in range(_ITERATIONS):
-        whole = fixed + normal_equations(
-            [ranges.weighted(), *(each.weighted(scales) for each in motions)], len(prior_sigmas)
-        )
+        whole = fixed.copy()
+        ranges.add_to(whole)
+        for each in motions:
+            each.add_to(whole, scales)
         covariance = np.zeros_like(whole.hessian)
         lower = np.tril(lapack.dpotri(cholesky(whole.hessian[FIRST_ROW:, FIRST_ROW:]), lower=True)[0])
         covariance[FIRST_ROW:, FIRST_ROW:] = lower + np.tril(lower, -1).T
@@ -140,25 +136,18 @@ class _Motions:
     """Odometry's factors of one kind, whitened by the covariances that they were made with."""
 
     def __init__(self, terms: Sequence[MotionTerms], particles: Particles) -> None:
-        (table,) = Linearisation((each.factor for each in terms), particles.rows).gaussians
-        values, rows, slopes, _ = table(particles.array[:, 0])
+        table, rows, _ = best_residuals([each.factor for each in terms], particles.rows, particles.array[:, 0])
         whitening = np.array([each.factor.whitening for each in terms])
-        count, dim, _ = whitening.shape
-        kept = np.abs(values).reshape(count, dim).max(1) < _BROKEN_SIGMAS
-        self.values, self.slopes = values.reshape(count, dim, 1)[kept], slopes.reshape(count, dim, -1)[kept]
-        self.rows = rows[::dim][kept]
+        table = whitening @ table
+        kept = np.abs(table[..., 0]).max(1) < _BROKEN_SIGMAS
+        self.table, self.rows = table[kept], rows[kept]
+        self.values, self.slopes = self.table[..., :1], self.table[..., 1:]
         parts = {name: np.array([each.parts[name] for each in terms]) for name in terms[0].parts}
         self.parts = {name: (whitening @ part @ whitening.transpose(0, 2, 1))[kept] for name, part in parts.items()}
 
-    def weighted(self, scales: dict[str, float]) -> Residuals:
+    def add_to(self, quadratic: Quadratic, scales: dict[str, float]) -> None:
         whitening = np.linalg.inv(np.linalg.cholesky(self._covariances(scales)))
-        dim, width = self.slopes.shape[1:]
-        return Residuals(
-            (whitening @ self.values).ravel(),
-            self.rows.repeat(dim, 0),
-            (whitening @ self.slopes).reshape(-1, width),
-            0.0,
-        )
+        quadratic.add_squares(whitening @ self.table, self.rows, np.ones(len(self.rows)))
 
     def scores(self, scales: dict[str, float], step: Array, covariance: Array) -> dict[str, Array]:
         """For each part, its share of the squared residuals and of the redundancy."""
@@ -181,14 +170,14 @@ class _Ranges:
 
     def __init__(self, builder: FactorBuilder, terms: Sequence[RangeTerms], particles: Particles) -> None:
         self.settings, self.before = builder.settings, builder.noise
-        table = Ranges([each.factor for each in terms], particles.rows)
-        geometry = table.geometry(particles.array[:, 0])
-        best = np.lexsort([np.abs(geometry.residual), table.owner])[table.starts]
-        self.values, self.rows, self.slopes = geometry.residual[best], table.rows[best], table.slopes(geometry)[best]
-        ids = [each.placed.beacon_ids[pair] for each, pair in zip(terms, best - table.starts, strict=True)]
+        self.table, self.rows, best = best_residuals(
+            [each.factor for each in terms], particles.rows, particles.array[:, 0]
+        )
+        self.values, self.slopes = self.table[:, 0, 0], self.table[:, 0, 1:]
+        ids = [each.placed.beacon_ids[target] for each, target in zip(terms, best, strict=True)]
         self.ids, self.beacon = np.unique(ids, return_inverse=True)
         self.factors = np.array([self.before.noisier.get(beacon_id, 1.0) for beacon_id in self.ids])
-        self.order = np.argsort(table.target[best], kind="stable")
+        self.order = np.argsort(self.beacon, kind="stable")
         self.fixed, self.weight = np.array([self.before.range_split(self.settings, each.placed) for each in terms]).T
         self.fixed = self.fixed + [each.odometry_variance for each in terms]
 
@@ -210,9 +199,8 @@ class _Ranges:
         self.errors, self.prediction_variances = self.values, np.zeros(len(terms))
         self.shares = self._shares()
 
-    def weighted(self) -> Residuals:
-        root = np.sqrt(self._precision)
-        return Residuals(root * self.values, self.rows, root[:, None] * self.slopes, 0.0)
+    def add_to(self, quadratic: Quadratic) -> None:
+        quadratic.add_squares(self.table, self.rows, self._precision)
 
     def refit(self, step: Array, covariance: Array) -> None:
         spread = _spread(covariance, self.rows, self.slopes[:, None])[:, 0, 0]

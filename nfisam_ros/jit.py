@@ -12,6 +12,7 @@ from typing import Any
 import numba
 import numpy as np
 from llvmlite import ir
+from numba.core import cgutils
 from numba.extending import intrinsic, overload, register_jitable
 
 from nfisam_ros.loading import loading
@@ -25,8 +26,9 @@ use_numpy = threading.Event()
 
 
 class Kernel:
-    def __init__(self, function: Callable[..., None], signature: str) -> None:
-        self.function, self.signature = function, signature
+    def __init__(self, function: Callable[..., None], signature: str, twin: Callable[..., None] | None = None) -> None:
+        """The `twin` runs in place of a function that only the compiler can take."""
+        self.function, self.signature, self._twin = function, signature, twin or function
         self.compiled: Callable[..., None] | None = None
         KERNELS.append(self)
 
@@ -39,7 +41,7 @@ class Kernel:
         return self.compiled
 
     def __call__(self, *arguments: Any) -> None:
-        (self.function if use_numpy.is_set() else self.compiled or self._load())(*arguments)
+        (self._twin if use_numpy.is_set() else self.compiled or self._load())(*arguments)
 
     def _load(self) -> Callable[..., None]:
         with loading():
@@ -52,20 +54,29 @@ def kernel(signature: str) -> Callable[[Callable[..., None]], Kernel]:
 
 _intrinsic: Any = intrinsic
 inlined = register_jitable(**_INLINED)
+nested = register_jitable(**_OPTIONS)
+"""For a long function that kernels call."""
 
 
-def _compiled_as(implementation: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def compiled_as(implementation: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Compiled code calls the implementation in place of the function that this decorates."""
+
     def register(function: Callable[..., Any]) -> Callable[..., Any]:
-        overload(function, jit_options=_INLINED, strict=False)(lambda x: implementation)
+        overload(function, jit_options=_INLINED, strict=False)(lambda *arguments: implementation)
         return function
 
     return register
 
 
 # Unsigned, since a check for negative indices would stop vectorisation.
-@_compiled_as(lambda x: range(np.uint64(x)))
+@compiled_as(lambda x: range(np.uint64(x)))
 def lanes(count: int) -> Iterable[Any]:
     return (slice(None),)
+
+
+@compiled_as(lambda condition, chosen, otherwise: chosen if condition else otherwise)
+def select(condition: Any, chosen: Any, otherwise: Any) -> Any:
+    return np.where(condition, chosen, otherwise)
 
 
 @inlined
@@ -105,9 +116,45 @@ def _polynomial_sincos(x: float) -> tuple[float, float]:
     return 2.0 * sin * cos, 1.0 - 2.0 * sin * sin
 
 
-@_compiled_as(_polynomial_sincos)
+@compiled_as(_polynomial_sincos)
 def sincos(angle: Any) -> tuple[Any, Any]:
     return np.sin(angle), np.cos(angle)
+
+
+@inlined
+def unit(angle: Any) -> Any:
+    """exp(i angle). Positions in the plane are x + iy, so a product with this turns them."""
+    sin, cos = sincos(angle)
+    return cos + 1j * sin
+
+
+@_intrinsic
+def gather(context: Any, array: Any, offsets: Any, start: Any) -> Any:
+    """A tuple of the entries of a flattened array at `start` plus each of the offsets. Only compiled code calls it."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        places = (builder.add(offset, values[2]) for offset in cgutils.unpack_tuple(builder, values[1]))
+        return context.make_tuple(
+            builder, signature.return_type, [builder.load(builder.gep(data, [at])) for at in places]
+        )
+
+    return numba.types.UniTuple(array.dtype, len(offsets))(array, offsets, numba.int64), build
+
+
+@_intrinsic
+def store(context: Any, array: Any, start: Any, stride: Any, table: Any) -> Any:
+    """Write a tuple of tuples of numbers into a flattened array, row by row. Only compiled code calls it."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data, at = context.make_array(array)(context, builder, values[0]).data, values[1]
+        for kinds, row in zip(table, cgutils.unpack_tuple(builder, values[3]), strict=True):
+            for kind, number in zip(kinds, cgutils.unpack_tuple(builder, row), strict=True):
+                builder.store(context.cast(builder, number, kind, numba.float64), builder.gep(data, [at]))
+                at = builder.add(at, values[2])
+        return context.get_dummy_value()
+
+    return numba.void(array, numba.int64, numba.int64, table), build
 
 
 @_intrinsic
@@ -127,7 +174,7 @@ def _polynomial_exp(x: float) -> float:
     return float(series * _float_of_bits((np.int64(np.int32(power)) + 1023) << 52))
 
 
-@_compiled_as(_polynomial_exp)
+@compiled_as(_polynomial_exp)
 def exp_of_negative(exponent: Any) -> Any:
     return np.exp(exponent)
 
@@ -139,6 +186,6 @@ def _polynomial_log(x: float) -> float:
     return float(2.0 * ratio * _polynomial(_ATANH_SERIES, ratio * ratio) + np.int32(power) * math.log(2))
 
 
-@_compiled_as(_polynomial_log)
+@compiled_as(_polynomial_log)
 def log_of_positive(number: Any) -> Any:
     return np.log(number)
