@@ -192,7 +192,7 @@ class Range(Ranging):
         return pack([Residual(_sightline, variables, (*self._constants, self.heights[0]))], [])
 
     def ring(self, values: Samples, index: int = 0) -> tuple[Array, Array, Array]:
-        own, (x, y, *yaw) = self.mounting(index), values[self.observer].T
+        own, (x, y, *yaw) = self.mounting(index), values.get(self.observer, np.zeros((1, 3))).T
         latents = self.scale, self.offset, self.altitude, own.height, own.offset
         scale, offset, altitude, height, own_offset = (values[latent][:, 0] if latent else 0.0 for latent in latents)
         turn = yaw[0] if self.sensor_offset.any() else 0.0
@@ -210,9 +210,8 @@ class Range(Ranging):
     def sample(self, variable: Variable, values: Samples, count: int, rng: Generator) -> Array | None:
         if len(self.targets) > 1 or isinstance(variable, Scalar):
             return None
-        (target,), known = self.targets, {other: values[other] for other in self.variables if other != variable}
-        centre, reading, square = self.ring(known | {variable: np.zeros((1, variable.dim))})
-        centre = values[target][:, :2] @ [1, 1j] if variable == self.observer else centre
+        centre, reading, square = self.ring(values)
+        centre = values[self.targets[0]][:, :2] @ [1, 1j] if variable == self.observer else centre
         radius, bearing = self._ring_radii(reading, square, count, rng), rng.uniform(-np.pi, np.pi, count)
         position = np.column_stack([centre.real + radius * np.cos(bearing), centre.imag + radius * np.sin(bearing)])
         if isinstance(variable, Beacon):

@@ -108,7 +108,10 @@ class Ranging(Measurement):
 
     @abstractmethod
     def ring(self, values: Samples, index: int = 0) -> tuple[Array, Array, Array]:
-        """The sensor as x + iy, the distance to that target as it was read, and the square of its height above."""
+        """The sensor as x + iy, the distance to that target as it was read, and the square of its height above.
+
+        An observer that has no value yet is at the origin.
+        """
 
     @abstractmethod
     def log_ring_mass(self, values: Samples) -> Array:

@@ -100,7 +100,7 @@ def test_a_gaussian_root_hands_a_mixture_to_particles_with_its_weights():
     options = [RelativePose(pose(40), pose(41), [ahead, 0, 0], ODOMETRY) for ahead in (5, 0)]
     posterior = solver.update([Mixture(options, [0.8, 0.2])])
     assert [mode.weight for mode in posterior.modes("X41")] == pytest.approx([0.8, 0.2], abs=0.03)
-    assert "linearised" in posterior.report.not_gaussian
+    assert "far from quadratic" in posterior.report.not_gaussian
 
 
 def with_open_beacons():

@@ -5,9 +5,10 @@ import pytest
 from scipy.stats import kstest
 from solver_support import START, circle, drive, make_solver, pose, run
 
-from nfisam_ros import Beacon, Mixture, Prior, Range, RelativePose
+from nfisam_ros import Beacon, Prior, Range, RelativePose
 from nfisam_ros.inference.smc.moves import rejuvenate
 from nfisam_ros.inference.smc.resampling import resample
+from nfisam_ros.inference.update import handover
 
 L0, L1 = Beacon("L0"), Beacon("L1")
 
@@ -44,14 +45,12 @@ def test_many_mild_ranges_add_up_and_are_moved_in_time():
     assert kstest(cloud, "norm", (1000.96, 0.2)).statistic < 0.08
 
 
-def test_poses_leave_the_root_although_the_weights_stay_even():
+def test_poses_leave_the_root_although_the_weights_stay_even(monkeypatch):
     steps, _ = drive(circle(60), {"L0": (20, 5)}, sigma=50)
     steps[0].insert(1, Prior(L0, [20, 5], 0.01 * np.eye(2)))
-    # A mixture in each step keeps the root particles.
     solver = make_solver()
-    posteriors = [
-        solver.update([Mixture([f], [1]) if isinstance(f, RelativePose) else f for f in step]) for step in steps
-    ]
+    monkeypatch.setattr(handover, "_FIRST_POSES", len(steps))
+    posteriors = [solver.update(step) for step in steps]
     assert not any(posterior.root.is_gaussian for posterior in posteriors)
     assert max(len(posterior.root.poses) for posterior in posteriors) < 20
 

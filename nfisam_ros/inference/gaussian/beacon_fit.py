@@ -59,9 +59,8 @@ def fit_components(cavity: Cavity) -> Components:
     return components if kept.all() or not kept.any() else components.only(kept)
 
 
-def _fitted(cavity: Cavity, seeds: Seeds, means: Array, distrust: float) -> Components:
-    """Overwrites the means that it starts from."""
-    sightings, (count, size) = cavity.sightings, means.shape
+def _fitted(cavity: Cavity, seeds: Seeds, starts: Array, distrust: float) -> Components:
+    sightings, (count, size), means = cavity.sightings, starts.shape, starts.copy()
     hessians, residuals = np.empty((count, size, size)), np.empty((count, 1, len(sightings.reading)))
     log_mass, log_share = np.full(count, -np.inf), np.zeros(count)
     arrays = cavity.by_knots, cavity.between_knots, seeds.table, distrust, means, hessians, residuals, log_mass

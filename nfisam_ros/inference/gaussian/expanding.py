@@ -110,7 +110,9 @@ def _costs(factors: Sequence[Factor], shape: Shape, points: Array) -> Array:
 
 def _require(is_fair: Array, factors: Sequence[Factor]) -> None:
     if not is_fair.all():
-        raise NotGaussian(f"a {type(factors[is_fair.argmin()]).__name__} is far from quadratic across the estimate")
+        raise NotGaussian(
+            f"a {type(factors[int(is_fair.argmin())]).__name__} is far from quadratic across the estimate"
+        )
 
 
 @cache
