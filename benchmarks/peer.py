@@ -1,4 +1,4 @@
-"""iSAM2 at GTSAM's default settings, as lean as a user would write it. Blind, it is the yardstick for our time."""
+"""iSAM2, as lean as a user would write it. Blind and at GTSAM's default settings, it is the yardstick for our time."""
 
 import time
 from typing import NamedTuple
@@ -9,7 +9,7 @@ import numpy as np
 from nfisam_ros.errors import InputError
 from nfisam_ros.evaluation.isam2 import Isam2
 from nfisam_ros.evaluation.metrics import Named, rmse
-from nfisam_ros.evaluation.patient import GUESS_SIGMA, Patient
+from nfisam_ros.evaluation.patient import FACTORIZATION, GUESS_SIGMA, Patient
 from nfisam_ros.graph.factors import Prior, RelativePose
 from nfisam_ros.graph.measurement import Factor
 from nfisam_ros.graph.ranges import Range
@@ -35,8 +35,8 @@ def patient_isam2(graph: Graph, step: int) -> Peer:
 
 def _run(graph: Graph, step: int, seed: int, is_patient: bool) -> Peer:
     """A graph that the lean loop cannot take goes to the reference solver, whose own Python then counts too."""
-    steps = list(graph.steps(step))
-    backend = LeanIsam2(seed) if _is_lean(steps) else Isam2(seed, relinearize_every=10)
+    steps, factorization = list(graph.steps(step)), FACTORIZATION if is_patient else "CHOLESKY"
+    backend = LeanIsam2(seed, factorization) if _is_lean(steps) else Isam2(seed, 10, factorization)
     solver, began = Patient(backend) if is_patient else backend, time.process_time()
     try:
         for factors in steps:
@@ -51,8 +51,10 @@ def _run(graph: Graph, step: int, seed: int, is_patient: bool) -> Peer:
 class LeanIsam2:
     """A beacon starts at a random point of its first ring, and an ambiguous range goes to the one that fits best."""
 
-    def __init__(self, seed: int) -> None:
-        self._isam, self._values, self._rng = gtsam.ISAM2(), gtsam.Values(), np.random.default_rng(seed)
+    def __init__(self, seed: int, factorization: str) -> None:
+        parameters = gtsam.ISAM2Params()
+        parameters.setFactorization(factorization)
+        self._isam, self._values, self._rng = gtsam.ISAM2(parameters), gtsam.Values(), np.random.default_rng(seed)
         self._keys: dict[Variable, int] = {}
 
     def update(self, factors: list[Factor]) -> None:

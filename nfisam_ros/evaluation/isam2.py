@@ -26,10 +26,11 @@ Component = tuple[float, Any]
 class Isam2:
     """Blind, as on a robot: a beacon starts at a random point of its first ring."""
 
-    def __init__(self, seed: int = 0, relinearize_every: int = 1) -> None:
+    def __init__(self, seed: int = 0, relinearize_every: int = 1, factorization: str = "CHOLESKY") -> None:
         """GTSAM's own default, every 10 updates, is faster but leaves short runs far from converged."""
         parameters = gtsam.ISAM2Params()
         parameters.relinearizeSkip = relinearize_every
+        parameters.setFactorization(factorization)
         self._isam, self._estimate = gtsam.ISAM2(parameters), gtsam.Values()
         self._rng = np.random.default_rng(seed)
         self._keys: dict[Variable, int] = {}

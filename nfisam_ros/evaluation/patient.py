@@ -14,6 +14,8 @@ from nfisam_ros.graph.variables import Array, Beacon, Pose, Samples, Variable
 
 GUESS_SIGMA = 100.0
 """A ring leaves a direction free, which iSAM2 cannot bear, so a weak prior holds each guess."""
+FACTORIZATION = "QR"
+"""Of its backend. Cholesky, GTSAM's default, squares the condition number, which a long tunnel does not survive."""
 _BEARINGS = np.exp(2j * np.pi * np.arange(720) / 720)
 _ELSEWHERE = 0.15
 """Of the range. A place so far from the best one is another answer, and not a small error."""

@@ -8,7 +8,7 @@ from typing import Protocol
 from scipy.special import logsumexp, softmax
 
 from nfisam_ros.errors import InputError
-from nfisam_ros.evaluation.patient import Patient
+from nfisam_ros.evaluation.patient import FACTORIZATION, Patient
 from nfisam_ros.graph.measurement import Factor
 from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.variables import Samples
@@ -33,7 +33,7 @@ def reference_solver(name: str, seed: int = 0, live_points: int = 1000) -> Refer
         return NestedSampler(seed, live_points)
     from nfisam_ros.evaluation.isam2 import Isam2
 
-    return Patient(Isam2(seed)) if name == "patient" else Isam2(seed)
+    return Patient(Isam2(seed, factorization=FACTORIZATION)) if name == "patient" else Isam2(seed)
 
 
 def first_poses(graph: Graph, count: int) -> Graph:
