@@ -12,6 +12,7 @@ from typing import TypeVar
 import numpy as np
 import psutil
 from cases import Case, built_in_cases, folder_cases
+from gaussian_root import SCENES, exact_run, scores, solver_steps
 from measures import coverage_levels, exact_scores, peak_memory, shape_spread, six_pose_seconds
 from peer import blind_isam2, patient_isam2
 from watch import Watch
@@ -71,6 +72,19 @@ class Benchmark:
             for key in ("marginal_mmd", "energy_gap"):
                 figure = f"{key}, mean of {theirs['steps']} steps"
                 yield _row(case.name, figure, [scores[key] for scores in ours], 0.03, f"iSAM2 {theirs[key]:.3g}")
+
+    def gaussian(self) -> Iterator[Row]:
+        """The graphs of `exact` are so short that particles solve them. These are not."""
+        for name, scene in SCENES.items():
+            graph = scene.graph(self.args.world_seed)
+            exact, again = (exact_run(graph, self.args.cache, seed) for seed in (0, 1))
+            runs = [solver_steps(graph, settings) for settings in self.seeded]
+            yield _row(name, f"steps with a Gaussian root, of {len(exact)}", map(len, runs), None)
+            ours = [scores(graph, run, exact) for run in runs]
+            for figure, floor in scores(graph, {poses: again[poses] for poses in runs[0]}, exact).items():
+                means, worst = [np.mean(run[figure]) for run in ours], max(max(run[figure], default=0) for run in ours)
+                beside = f"worst {worst:.3f}; a second exact run has {np.mean(floor):.3f}, worst {max(floor):.3f}"
+                yield _row(name, f"{figure}, mean of {len(floor)}", means, None, beside)
 
     def large(self) -> Iterator[Row]:
         for case in self.cases:
@@ -198,7 +212,7 @@ class Benchmark:
         return _row(case.name, "time a pose over that at size 1", ratios, 2, f"{base.name}: {1000 * unit:.3g} ms")
 
 
-PARTS = ("exact", "large", "calibration", "memory", "start", "flat", "paper", "node")
+PARTS = ("exact", "gaussian", "large", "calibration", "memory", "start", "flat", "paper", "node")
 
 
 def _is_large_plant(case: Case) -> bool:

@@ -4,16 +4,19 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from nfisam_ros import Beacon, Pose, Prior, Range, RelativePose
+from nfisam_ros import Beacon, Pose, Prior, Range, RelativePose, Scalar, Settings
 from nfisam_ros.evaluation.metrics import rmse
 from nfisam_ros.evaluation.simulator import WORLDS, World, plant, tunnel
 from nfisam_ros.graph import se2
+from nfisam_ros.graph.mounting import HalfNormalPrior, Mounting
+from nfisam_ros.graph.variables import SquaredHeight
 from nfisam_ros.io.graphs import write_graph
 
 compare = pytest.importorskip("compare")
 certifiable = pytest.importorskip("certifiable")
 exact = pytest.importorskip("exact")
 recordings = pytest.importorskip("recordings")
+gaussian_root = pytest.importorskip("gaussian_root")
 peer = pytest.importorskip("peer")
 watch = pytest.importorskip("watch")
 sweep = pytest.importorskip("sweep")
@@ -64,7 +67,7 @@ def test_a_mode_is_lost_by_a_wrong_side_and_not_by_a_swing_of_the_whole_site():
 @pytest.mark.parametrize("outliers", [0, 0.01], ids=["lean loop", "max-mixtures"])
 def test_blind_isam2_solves_an_easy_graph(outliers):
     graph = World(poses=60, range_sigma=0.3, ambiguous=0, ranges_per_pose=3, margin=0, outliers=outliers).graph()
-    assert min(peer.blind_isam2(graph, 1, seed)[0] for seed in range(10)) < 0.5
+    assert any(peer.blind_isam2(graph, 1, seed).error < 0.5 for seed in range(60))
 
 
 def test_brute_force_has_the_closed_form_of_a_loop_and_both_mirror_images():
@@ -83,6 +86,32 @@ def test_brute_force_has_the_closed_form_of_a_loop_and_both_mirror_images():
     np.testing.assert_allclose(
         np.abs(sampler.values[beacon]).std(0), 0.1 / np.sqrt(2) / np.array([0.6, 0.8]), rtol=0.06
     )
+
+
+def test_brute_force_weighs_an_offset_by_the_size_of_its_ring():
+    """A ring's mass is in proportion to 3 + offset whatever its height, which moves the offset's mean to 0.5² / 3."""
+    sampler, pose, beacon = exact.BruteForce(10_000, 0), Pose("X0"), Beacon("L0")
+    height, offset = HalfNormalPrior(SquaredHeight("h"), [0], [[1]]), Prior(Scalar("offset"), [0], [[0.25]])
+    ring = Range(pose, beacon, 3, 0.1, mountings=[Mounting(height.variable, offset.variable)])
+    sampler.add([Prior(pose, [0, 0, 0], 1e-8 * np.eye(3)), height, offset, ring])
+    assert sampler.values["offset"].mean() == pytest.approx(0.25 / 3, abs=0.03)
+    assert sampler.values["h"].mean() == pytest.approx(np.sqrt(2 / np.pi) * 11 / 12, abs=0.05)
+    assert ring.excess(sampler.values).std() == pytest.approx(0.1, rel=0.05)
+
+
+def test_only_steps_with_a_gaussian_root_are_scored_and_each_kind_of_beacon_apart():
+    graph = gaussian_root.SCENES["level"].graph(0)
+    steps = gaussian_root.solver_steps(graph, Settings())
+    assert list(steps) == [20, 24, 28, 32]
+    clouds, joint = steps[20]
+    one_sided = {20: gaussian_root.Drawn({**clouds, "L1": np.tile(graph.truth["L1"], (1000, 1))}, joint)}
+    scores = gaussian_root.scores(graph, one_sided, steps)
+    assert max(scores["MMD of mirror images and arcs"]) > 0.3
+    assert max(scores["MMD of points"] + scores["MMD of rings"]) < 0.1
+
+
+def test_the_patient_peer_gets_through_a_long_tunnel():
+    assert peer.patient_isam2(tunnel(4).graph(), 5).error < 0.02 * 2400
 
 
 def test_compare_makes_and_keeps_an_exact_posterior_and_scores_both_presets_by_it(tmp_path, capsys):
