@@ -12,8 +12,14 @@ def pytest_report_header(config):
     return f"seed shift: {config.getoption('seed_shift')}"
 
 
+def pytest_runtest_setup(item):
+    if item.config.getoption("seed_shift") and item.get_closest_marker("released_seed"):
+        pytest.skip("it pins the numbers that a seed gives")
+
+
 def pytest_configure(config):
     """Patch NumPy before collection, so that values made on import are shifted too. A subprocess is not shifted."""
+    config.addinivalue_line("markers", "released_seed: pins the numbers that a seed gives, so a shift skips it")
     if not (shift := config.getoption("seed_shift")):
         return
 

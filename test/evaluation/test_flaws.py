@@ -30,6 +30,7 @@ def excesses(world, ticks):
     return [each.distance for each in ranges] + world.errors.offsets[which] - np.linalg.norm(beacons - places, axis=1)
 
 
+@pytest.mark.released_seed
 def test_a_seed_gives_the_released_readings():
     log = World(poses=3, outliers=0.2, seed=7).log()
     assert [*log.odometry[-1].pose, log.ranges[-1].distance] == pytest.approx(

@@ -38,16 +38,17 @@ def test_path_error_interpolates_the_truth_and_skips_what_it_does_not_span():
 
 def test_mmd_of_shifted_gaussians_is_the_closed_form():
     rng = np.random.default_rng(0)
-    first, second = rng.standard_normal((2, 1000, 2))
+    pairs = rng.standard_normal((6, 2, 1000, 2))
     # The squared distance of two draws is twice a chi-square of 2 degrees, with median 4 ln 2.
     widths = 4 * np.log(2) / np.array([1, 9, 100])
     expected = np.sqrt(np.mean(2 * widths / (widths + 2) * (1 - np.exp(-4 / (2 * (widths + 2))))))
-    assert metrics.mmd(first + np.array([2, 0]), second) == pytest.approx(expected, rel=0.07)
-    assert metrics.mmd(first, second) < 0.03
+    shifted, alike = ([metrics.mmd(first + np.array([x, 0]), second) for first, second in pairs] for x in (2, 0))
+    assert np.mean(shifted) == pytest.approx(expected, rel=0.07)
+    assert np.mean(alike) < 0.03
 
 
 def test_only_the_joint_mmd_sees_a_lost_correlation():
-    first, second, third = np.random.default_rng(0).standard_normal((3, 600, 2))
+    first, second, third = np.random.default_rng(0).standard_normal((3, 1000, 2))
     tied, loose = {"A": first, "B": first}, {"A": second, "B": third}
     assert metrics.marginal_mmd(loose, tied) < 0.04
     assert metrics.joint_mmd(loose, tied) > 0.12
@@ -63,7 +64,7 @@ def test_energy_gap_of_a_blurred_gaussian():
 @pytest.mark.parametrize("draw", [ring, mirror_pair, pose_at_the_cut])
 def test_the_90_percent_region_holds_90_percent_of_draws(draw):
     rng = np.random.default_rng(0)
-    levels = np.array([metrics.credible_level(draw(rng, 300), draw(rng, 1)[0]) for _ in range(400)])
+    levels = np.array([metrics.credible_level(draw(rng, 300), draw(rng, 1)[0]) for _ in range(1100)])
     assert np.mean(levels < 0.9) == pytest.approx(0.9, abs=0.04)
     assert np.mean(levels < 0.5) == pytest.approx(0.5, abs=0.07)
 

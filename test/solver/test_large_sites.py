@@ -60,7 +60,7 @@ def test_a_beacon_that_has_left_comes_back_and_closes_the_loop():
 def test_two_sides_that_have_left_come_back_and_one_range_picks_one():
     out_and_back = [[2, 0, 0]] * 70 + [[0, 0, np.pi / 2], [4, 0, np.pi / 2]] + [[2, 0, 0]] * 40
     steps = drive(out_and_back, {"L0": (60, 7)}, sigma=0.1)[0]
-    steps, solver = within_reach(steps, 10), make_solver()
+    steps, solver = within_reach(steps, 10), make_solver(particles=2500)
     run(solver, steps[:100])
     assert Beacon("L0") not in solver.posterior.root.particles
     assert [mode.weight for mode in solver.posterior.modes("L0")] == pytest.approx([0.5, 0.5], abs=0.05)
@@ -134,7 +134,8 @@ def test_an_update_that_fails_after_poses_and_beacons_have_left_changes_nothing(
         run(solver, steps[:70])
     with pytest.raises(RuntimeError, match="broken"):
         failing.update([*(factor for step in steps[70:130] for factor in step), Broken(pose(129))])
-    assert all(np.array_equal(array, clean.state()[name]) for name, array in failing.state().items())
+    state = clean.state()
+    assert all(np.array_equal(array, state[name]) for name, array in failing.state().items())
     assert everything_of(failing.posterior) == everything_of(clean.posterior)
     for solver in (failing, clean):
         run(solver, steps[70:])

@@ -1,5 +1,7 @@
 """With small turns the graph is linear, and its posterior is the Gaussian of least squares."""
 
+from functools import reduce
+
 import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
@@ -37,7 +39,7 @@ class Graph:
         return gaussian_posterior([factor for step in self.steps for factor in step], self.truth)
 
     def check(self, posterior):
-        assert_standard_normal(whitened(posterior.sample(1000), self.truth, *self.exact()))
+        assert_standard_normal(whitened(posterior.sample(2500), self.truth, *self.exact()))
 
 
 def chain(length, loops=()):
@@ -132,7 +134,9 @@ def test_an_update_leaves_untouched_cliques_untouched():
     assert set(below) <= set(cliques(solver.update(graph.steps[-1])))
     for clique in paths_to(solver.posterior.root.children, [pose(21)]):
         below.pop(clique, None)
-    after = set(cliques(solver.update([graph.link(pose(21), pose(40))])))
+    # A loop that bent the path would rightly have its cliques linearised anew, so this one agrees with odometry.
+    reckoned = reduce(se2.compose, [step[0].measured for step in graph.steps[22:]])
+    after = set(cliques(solver.update([RelativePose(pose(21), pose(40), reckoned, NOISE)])))
     assert len(below) >= 4
     assert set(below) <= after
     assert all(np.array_equal(clique.conditionals[0].flow.mean, mean) for clique, mean in below.items())

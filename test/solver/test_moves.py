@@ -62,7 +62,7 @@ def test_mirror_images_that_the_path_ties_together_are_evened_out(upper_weight):
     for index, step in enumerate(steps[1:], 1):
         step[0] = RelativePose(pose(index - 1), pose(index), [2, 0, 0], np.diag([1e-5, 1e-5, 4e-5]))
     steps[0].append(Prior(L0, [15, np.log(upper_weight / (1 - upper_weight)) * 400 / 24], 400 * np.eye(2)))
-    solver = make_solver()
+    solver = make_solver(particles=2000)
     run(solver, steps)
     root = with_only_the_lower_image(solver)
     move(root)
@@ -74,7 +74,7 @@ def test_a_roughly_surveyed_beacon_finds_a_mirror_image_that_no_particle_is_in()
     """The path is so sure that each image is a cloud as tight as a survey's."""
     steps, _ = drive([[4, 0, 0]] * 6, {"L0": (12, 9)}, sigma=0.3)
     steps[0].append(Prior(L0, [12, 0], 400 * np.eye(2)))
-    solver = make_solver()
+    solver = make_solver(particles=2000)
     run(solver, steps)
     root = with_only_the_lower_image(solver)
     assert root.particles.position(L0).std() < 0.6

@@ -71,7 +71,7 @@ def case(request):
 
 
 def test_the_samples_follow_the_product_of_the_ranges(case):
-    ours, exact = case.posterior.marginal(L0, 4000), case.exact_samples(20_000)
+    ours, exact = case.posterior.marginal(L0, 20_000), case.exact_samples(50_000)
     # A mode is one Gaussian and nearly exact. An arc is pieced together from several, and comes out a little wide.
     (leaf,) = (clique.conditionals[0] for clique in cliques(case.posterior) if is_beacon_leaf(clique))
     tolerance = 0.07 if leaf.kind == "mixture" and len(leaf.means) > 2 else 0.03

@@ -142,7 +142,8 @@ def two_robots():
 
 
 def test_a_lost_robot_keeps_both_sides_while_the_root_is_gaussian():
-    solver, steps = make_solver(), two_robots()
+    """Each resampling shifts the weights of Y's sides: by 0.06 in all with 1,000 particles."""
+    solver, steps = make_solver(particles=6000), two_robots()
     run(solver, steps[:85])
     assert solver.posterior.root.is_gaussian and "trained" not in solver.posterior.root.made
     samples = solver.posterior.sample(1000)
