@@ -101,7 +101,7 @@ def _ring(variable: Variable, factor: Range) -> Placement:
     )
     radii = np.unique(np.sqrt(np.maximum(np.maximum(slants, 0) ** 2 - factor.heights[0] ** 2, 0)))
     along_x = np.outer(radii, [1, 0, 0])
-    log_density = factor.log_density({centre: 0 * along_x, variable: along_x})
+    log_density = factor.log_density({centre: 0 * along_x[:, : centre.dim], variable: along_x[:, : variable.dim]})
     # A wider circle has more room on it.
     cdf = cumulative_trapezoid(radii * np.exp(log_density - log_density.max()), radii, initial=0)
 
