@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -110,8 +110,15 @@ class _Tally:
     events: Counter[str] = field(default_factory=Counter)
     warnings: list[str] = field(default_factory=list)
     updates: list[UpdateReport] = field(default_factory=list)
+    _last_report: UpdateReport | None = None
 
     def add_update(self, posterior: Posterior, seconds: float) -> None:
+        if (report := posterior.report) and report is self._last_report:
+            # This update only took a replay further, and left the posterior as it was.
+            posterior = replace(
+                posterior, events=(), seconds=dict.fromkeys(posterior.seconds, 0.0), report=replace(report, cliques={})
+            )
+        self._last_report = report
         for part, spent in {"update": seconds, **posterior.seconds}.items():
             self.seconds[part].append(spent)
         self.events.update(event.kind for event in posterior.events)
@@ -250,7 +257,7 @@ class _LogFeed:
                 (used.stamp, used.beacon_ids, used.factor.distance): used.factor for used in estimate.ranges
             }
             self.stamps = dict(estimate.stamps)
-            if estimate.posterior.report is not latest:
+            if estimate.posterior.report is not latest or estimate.is_provisional:
                 latest = estimate.posterior.report
                 yield estimate.posterior, self.mapper.counts().odometry / len(odometry)
 

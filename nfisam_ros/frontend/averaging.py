@@ -2,9 +2,9 @@
 
 import math
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from statistics import median
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from nfisam_ros.frontend.track import Waypoint
 from nfisam_ros.graph.variables import Array
 
 Point = tuple[float, float, float]
+Link = tuple[tuple[str, ...], Point | None]
+"""The two ends of a range: its beacons' ids and its tag's place. Each link is averaged and thinned apart."""
 
 _MOST_READINGS = 64
 """More than these from one stretch would average out no more than the errors that they share."""
@@ -24,14 +26,8 @@ _BREAK_SIGMAS = 3.3
 """One clean reading in a thousand makes so sharp a kink, which only shortens an average."""
 
 
-class Link(NamedTuple):
-    """The two ends of a range. Readings of different links are averaged and thinned apart."""
-
-    beacon_ids: tuple[str, ...]
-    tag_place: Point | None = None
-
-
-class Sample(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Sample:
     at: Waypoint
     tag: Point
     distance: float
@@ -48,7 +44,7 @@ class Average:
 
 
 @dataclass
-class _Run:
+class LinkSamples:
     """One link's latest readings, of which the last `waiting` are in no average yet and have no kink between them."""
 
     samples: deque[Sample] = field(default_factory=lambda: deque(maxlen=_MOST_READINGS))
@@ -61,16 +57,18 @@ class Averaging:
 
     white_variance: float = 0.0
     """Of one reading. It is zero until enough readings have come close together."""
-    _runs: dict[Link, _Run] = field(default_factory=dict)
+    _runs: dict[Link, LinkSamples] = field(default_factory=dict)
     _squared_kinks: deque[float] = field(default_factory=lambda: deque(maxlen=_KINKS_KEPT))
 
-    def forget_positions(self) -> None:
-        self._runs = {}
+    def forget(self, is_gone: Callable[[Link], bool]) -> None:
+        self._runs = {link: run for link, run in self._runs.items() if not is_gone(link)}
 
     def add(self, link: Link, sample: Sample, spacing: float) -> None:
-        run = self._runs.setdefault(link, _Run())
+        run = self._runs.setdefault(link, LinkSamples())
         run.samples.append(sample)
         run.waiting += 1
+        while len(run.samples) > max(run.waiting, 3):  # A kink takes three, and a checkpoint should hold no more.
+            run.samples.popleft()
         if len(run.samples) < 3 or math.dist(run.samples[-3].tag, sample.tag) > _LONGEST_RUN * spacing:
             run.waiting = 1
             return

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -34,9 +33,12 @@ class Keyframe:
     """What the translation noise adds to each of x and y in that. None if odometry did not see all of the motion."""
     has_climbed: bool = False
     """Whether the robot has ever left the level that it began on."""
+    is_detached: bool = False
+    """Whether its hint contradicted the estimate. It then begins a new stretch of path, with no odometry to the old."""
 
 
-class Observation(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Observation:
     """A range that has been placed on the track, whether or not it is used."""
 
     at: Waypoint
@@ -78,6 +80,23 @@ class Backlog:
 
     def __add__(self, later: "Backlog") -> "Backlog":
         return Backlog([*self.keyframes, *later.keyframes], [*self.ranges, *later.ranges])
+
+    def __bool__(self) -> bool:
+        return bool(self.keyframes or self.ranges)
+
+    @property
+    def newest_serial(self) -> int:
+        waypoints = *(each.at for each in self.keyframes), *(each.at for each in self.ranges)
+        return max((at.serial for at in waypoints), default=-1)
+
+    def split(self, serial: float) -> tuple["Backlog", "Backlog"]:
+        """What came before the serial, and the rest."""
+        before, after = Backlog(), Backlog()
+        for keyframe in self.keyframes:
+            (before if keyframe.at.serial < serial else after).keyframes.append(keyframe)
+        for placed in self.ranges:
+            (before if placed.at.serial < serial else after).ranges.append(placed)
+        return before, after
 
     def shed(self, report: Report) -> None:
         """The overload rule. A full queue of ranges loses every second range of each beacon, the newest kept.

@@ -1,7 +1,7 @@
 """Keyframes and placed ranges become factors: the measurement models of the front end."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -95,7 +95,7 @@ class Chain:
         return self.given.get(beacon_id) or given_mounting(settings, listed.get(beacon_id, KnownBeacon()))
 
     def trusted(self, listed: Mapping[str, KnownBeacon]) -> Mapping[str, KnownBeacon]:
-        """The listing without the places and heights of the disowned. An offset belongs to the radio, and stays."""
+        """The listing without the places and heights that were rejected. An offset belongs to the radio, and stays."""
         mended = {each: KnownBeacon(offset=listed[each].offset) for each in self.rejected_entries if each in listed}
         return {**listed, **mended} if mended else listed
 
@@ -154,21 +154,20 @@ class FactorBuilder:
     _anchored: bool = True
     _typical_distance: float = _USUAL_RANGE
 
-    def add(self, batch: Backlog, contradicts: Callable[[Keyframe], bool]) -> None:
-        """A hint that `contradicts` the estimate begins a new stretch of path, with no odometry to the old one."""
-        self._anchored = self.chain.length > 0 or any(keyframe.hint for keyframe in batch.keyframes)
+    def add(self, batch: Backlog) -> None:
+        self._anchored = self.chain.length > 0 or any(each.hint and not each.is_detached for each in batch.keyframes)
         ranges = sorted(batch.ranges, key=lambda placed: (placed.at.serial, placed.at.stamp), reverse=True)
         self._typical_distance = max(ranges[0].typical_distance, LEAST_SIGMA) if ranges else self._typical_distance
         for keyframe in batch.keyframes:
             while self.chain.ends and ranges and ranges[-1].at.serial < keyframe.at.serial:
                 self._add_range(ranges.pop())
-            self._add_keyframe(keyframe, keyframe.hint is not None and contradicts(keyframe))
+            self._add_keyframe(keyframe)
         for placed in reversed(ranges):
             self._add_range(placed)
 
-    def _add_keyframe(self, keyframe: Keyframe, detached: bool) -> None:
+    def _add_keyframe(self, keyframe: Keyframe) -> None:
         pose, ends, lag = Pose.of("X", self.chain.length), self.chain.ends, self.settings.solver.lag_poses
-        if ends and not detached:
+        if ends and not keyframe.is_detached:
             self._add_motion(*ends[-1], pose, keyframe)
         elif not ends:
             self.chain = replace(self.chain, floor=keyframe.at.height)
@@ -200,7 +199,7 @@ class FactorBuilder:
     def _add_altitude(self, pose: Pose, at: Waypoint) -> None:
         chain, altitude = self.chain, altitude_of(pose)
         self.tilts[pose] = at.tilt
-        if chain.first_altitude is None:
+        if chain.first_altitude in (None, chain.length):
             has_heights = self.settings.beacons.z or any(known.height is not None for known in self.listed.values())
             # A run that has been planar so far had an altitude of zero.
             floor = chain.floor if chain.length else 0.0
@@ -275,7 +274,7 @@ class FactorBuilder:
     def _range_terms(
         self, placed: PlacedRange, beacon_ids: tuple[str, ...], pose: Pose, keyframe: Waypoint
     ) -> RangeTerms:
-        """The range hangs from the keyframe before it, by odometry, whose drift widens its noise."""
+        """The range is tied to the keyframe before it, by odometry, whose drift widens its noise."""
         settings, altitude = self.settings, self.chain.altitude(pose)
         drift = drift_values(settings, self.drift)
         there = undrifted(se2.between(keyframe.pose, placed.at.pose), keyframe.travel_to(placed.at), *drift)

@@ -49,7 +49,7 @@ class Continuity:
     steps: int = 0
     held: OdometryReading | None = None
     resumed: bool = False
-    """`last` is from before a restart of the program, so the clock may have restarted too."""
+    """`last` is from before a restart of the program. Unless the next follows it, the clock may have restarted too."""
 
     def is_gap(self, seconds: float) -> bool:
         return seconds > max(5 * self.period, 0.5) and self.period > 0
@@ -65,8 +65,9 @@ class Continuity:
                 return [(held, self._kind_of_jump(held, self._rates(held, reading))), (reading, Step.MOTION)]
             report.drop("odometry_glitch", "One odometry message was far from its neighbours and was dropped.")
         seconds = reading.stamp - self.last.stamp
-        expected = self.period > 0 and seconds > 0 and not (self.resumed or self.is_gap(seconds))
+        expected = self.period > 0 and seconds > 0 and not self.is_gap(seconds)
         if expected and self._is_motion(reading, self.rates):
+            self.resumed = False
             return [(reading, Step.MOTION)]
         self.held = reading
         return []

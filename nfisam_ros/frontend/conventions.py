@@ -87,8 +87,9 @@ class YawUnit:
     _yaw: float = 0.0
     _place: complex | None = None
     _chords: int = 0
-    _agreement: Array = field(default_factory=lambda: np.zeros((2, 3), complex))
-    """Of the course with the yaw as degrees, as radians and as zero. The second row lets the robot reverse."""
+    _agreement: Array = field(default_factory=lambda: np.zeros((2, 2, 3)))
+    """Summed cosines and sines of the course less the yaw as degrees, as radians and as zero. The second row of each
+    has twice the angle, which lets the robot reverse."""
 
     @classmethod
     def of(cls, readings: Iterable[OdometryReading]) -> "YawUnit":
@@ -108,7 +109,11 @@ class YawUnit:
         if self._place is None or abs(place - self._place) >= _CHORD:
             if self._place is not None:
                 angles = cmath.phase(place - self._place) - np.array([math.radians(yaw), yaw, 0.0])
-                self._agreement, self._chords = self._agreement + np.exp([[1j], [2j]] * angles), self._chords + 1
+                angles = np.array([angles, 2 * angles])
+                self._agreement, self._chords = (
+                    self._agreement + np.array([np.cos(angles), np.sin(angles)]),
+                    self._chords + 1,
+                )
             self._place = place
 
     @property
@@ -117,5 +122,5 @@ class YawUnit:
             return False
         if self._leaps >= min(_LEAST_LEAPS, max(self._count - 1, 1)):
             return True
-        agreement = np.abs(self._agreement) / max(self._chords, 1)
+        agreement = np.hypot(*self._agreement) / max(self._chords, 1)
         return self._chords >= _LEAST_CHORDS and bool((agreement[:, 0] > agreement[:, 1:].max(1) + _CLEAR_LEAD).any())

@@ -45,9 +45,10 @@ class Odometer:
         track = Track(start, start.pose, translation_variance=0.0)
         return cls(Continuity(reading), track, start, recent=[start], level=reading.height)
 
-    def to_resume_from(self) -> "Odometer":
-        continuity = replace(self.continuity, held=None, resumed=True)
-        return replace(self, continuity=continuity, track=replace(self.track), recent=[])
+    @property
+    def is_live(self) -> bool:
+        """False for one from a checkpoint, until a reading shows where the robot is now."""
+        return not self.continuity.resumed
 
     def move(self, reading: OdometryReading, settings: Settings) -> None:
         seconds = abs(reading.stamp - self.track.now.stamp)
@@ -81,6 +82,11 @@ class Odometer:
         self.track.advance(self._next(reading, pose, 0.0), None, settings.odometry)
         self.track.blur(min(0.7 * speed * seconds, farthest) ** 2, min(turn_rate * seconds, _WIDEST_YAW_SIGMA) ** 2)
         self._remember(reading, Step.RESET)
+
+    def lose_track(self, position_variance: float, yaw_variance: float) -> None:
+        """The robot has moved unseen. What comes from now on has a later serial than all that came before."""
+        self.track.now = replace(self.track.now, serial=self.track.now.serial + 1)
+        self.track.blur(position_variance, yaw_variance)
 
     def needs_keyframe(self, distance: float, settings: Settings, noise: Noise, range_sigma: float) -> bool:
         """By displacement and not by path length, which the jitter of a standing robot runs up."""
@@ -125,8 +131,8 @@ class Odometer:
         )
 
     def _remember(self, reading: OdometryReading, step: Step) -> None:
+        recent = self.recent = self.recent if self.is_live else []
         self.continuity.accept(reading, step)
-        recent = self.recent
         while len(recent) > 1 and (recent[1].stamp < recent[-1].stamp - LONGEST_DELAY or len(recent) > _MOST_WAYPOINTS):
             del recent[0]
         recent.append(self.track.now)

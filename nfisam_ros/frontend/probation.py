@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
@@ -24,7 +23,8 @@ _SURE_HEARINGS = 3
 _TELLING_STRAYS = 5
 
 
-class _Waiting(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Candidate:
     first: Observation
     round: int
 
@@ -47,7 +47,7 @@ def ring_of(observation: Observation, chain: Chain, settings: Settings, sigma: f
 @dataclass
 class Probation:
     report: Report
-    _waiting: dict[str, _Waiting] = field(default_factory=dict)
+    _waiting: dict[str, Candidate] = field(default_factory=dict)
     _hearings: dict[str, int] = field(default_factory=dict)
     """Of the latest ids that were not admitted."""
     _round: int = 0
@@ -67,7 +67,7 @@ class Probation:
         self._expire([beacon_id] if beacon_id in self._waiting else [])
         if hearings >= _SURE_HEARINGS:
             return [observation]
-        self._hearings[beacon_id], self._waiting[beacon_id] = hearings, _Waiting(observation, self._round)
+        self._hearings[beacon_id], self._waiting[beacon_id] = hearings, Candidate(observation, self._round)
         if len(self._hearings) > MAX_BEACONS:
             oldest = next(iter(self._hearings))
             del self._hearings[oldest]
@@ -85,17 +85,14 @@ class Probation:
         """Take note of a range to a known beacon."""
         if not self._answered.isdisjoint(observation.beacon_ids):
             self._round, self._answered = self._round + 1, set()
-            self.expire_overdue(observation.at.stamp - _SECONDS)
+            self.expire_overdue(observation.at.stamp)
         self._answered.update(observation.beacon_ids)
 
-    def expire_overdue(self, heard_before: float) -> None:
-        self._expire(
-            [
-                beacon_id
-                for beacon_id, (first, heard_in) in self._waiting.items()
-                if heard_in + _ROUNDS < self._round and first.at.stamp < heard_before
-            ]
-        )
+    def expire_overdue(self, now: float) -> None:
+        shown = {
+            beacon_id: each for beacon_id, each in self._waiting.items() if abs(now - each.first.at.stamp) > _SECONDS
+        }
+        self._expire([beacon_id for beacon_id, each in shown.items() if each.round + _ROUNDS < self._round])
 
     def _expire(self, beacon_ids: list[str]) -> None:
         for beacon_id in beacon_ids:

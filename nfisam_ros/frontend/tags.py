@@ -54,6 +54,9 @@ class Tags:
             )
         return None
 
+    def forget(self, beacon_id: str) -> None:
+        self._unplaced.pop(beacon_id, None)
+
     def note_unplaced(self, tag: str, beacon_id: str) -> None:
         """Some drivers name the frame after the beacon, so only two names for one beacon show two tags."""
         heard = self._unplaced.setdefault(beacon_id, {})

@@ -6,6 +6,7 @@ The choice is made on arrival: a used range never waits for a later one.
 
 import math
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from statistics import median
 
@@ -32,7 +33,7 @@ class Echo:
 
 
 @dataclass
-class _Heard:
+class Heard:
     latest: list[Echo]
     used: Echo
     corrected: bool = False
@@ -41,7 +42,7 @@ class _Heard:
 @dataclass
 class Thinning:
     report: Report
-    _links: dict[Link, _Heard] = field(default_factory=dict)
+    _links: dict[Link, Heard] = field(default_factory=dict)
     _anonymous: dict[Point | None, list[Echo]] = field(default_factory=dict)
     _distances: deque[float] = field(default_factory=lambda: deque(maxlen=63))
     _implausible: deque[bool] = field(default_factory=lambda: deque(maxlen=_UNIT_EVIDENCE))
@@ -50,14 +51,14 @@ class Thinning:
     def typical_distance(self) -> float | None:
         return median(self._distances) if self._distances else None
 
-    def forget_positions(self) -> None:
-        self._links, self._anonymous = {}, {}
+    def forget(self, is_gone: Callable[[Link], bool]) -> None:
+        self._links, self._anonymous = {link: own for link, own in self._links.items() if not is_gone(link)}, {}
 
     def note(self, distance: float) -> None:
         self._distances.append(distance)
 
     def wants(self, echo: Echo, link: Link, spacing: float, drop_spikes: bool) -> bool:
-        if len(link.beacon_ids) > 1:
+        if len(link[0]) > 1:
             cause = self._against_anonymous(echo, link, spacing)
         else:
             cause = self._against(echo, link, spacing, drop_spikes)
@@ -68,7 +69,7 @@ class Thinning:
     def _against(self, echo: Echo, link: Link, spacing: float, drop_spikes: bool) -> str:
         heard = self._links.get(link)
         if heard is None:
-            self._links[link] = _Heard([echo], echo)
+            self._links[link] = Heard([echo], echo)
             return ""
         earlier, heard.latest = heard.latest, [heard.latest[-1], echo]
         self._check_unit(echo, earlier[-1])
@@ -86,9 +87,10 @@ class Thinning:
 
     def _against_anonymous(self, echo: Echo, link: Link, spacing: float) -> str:
         """With no id, a reading repeats a used one if their distances are alike."""
-        earlier, candidates = self._anonymous.get(link.tag_place, []), len(link.beacon_ids)
-        near = self._anonymous[link.tag_place] = [used for used in earlier if math.dist(echo.tag, used.tag) < spacing]
-        if len(near) >= min(candidates, _MOST_ANONYMOUS) or any(echo.agrees_with(used, 0.5) for used in near):
+        candidates, place = link
+        near = [used for used in self._anonymous.get(place, []) if math.dist(echo.tag, used.tag) < spacing]
+        self._anonymous[place] = near
+        if len(near) >= min(len(candidates), _MOST_ANONYMOUS) or any(echo.agrees_with(used, 0.5) for used in near):
             return "range_thinned"
         near.append(echo)
         return ""

@@ -6,17 +6,20 @@ from functools import cached_property
 
 import numpy as np
 
+from nfisam_ros.frontend.backlog import Keyframe
 from nfisam_ros.frontend.chain import UsedRange
 from nfisam_ros.frontend.latents import altitude_of, drift_values
 from nfisam_ros.frontend.track import Waypoint, carried
 from nfisam_ros.graph import se2
+from nfisam_ros.graph.factors import Prior
 from nfisam_ros.graph.odometry import undrifted
-from nfisam_ros.graph.variables import Altitude, Array, Beacon, Pose, Scalar
+from nfisam_ros.graph.variables import Array, Beacon, Pose, Scalar
 from nfisam_ros.inference.modes import Mode
 from nfisam_ros.inference.posterior import Posterior
 from nfisam_ros.inference.update.recovery import LOST_TURN
 from nfisam_ros.mapping.integrity.findings import Health
 from nfisam_ros.mapping.learning.sensors import Sensors
+from nfisam_ros.mapping.path import Path
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,43 +53,51 @@ class Estimate:
     """A snapshot that any thread may read."""
 
     posterior: Posterior
-    pose: Pose
-    """The newest keyframe."""
     mode: Mode
     """Of `pose`: the heaviest, or the one followed so far if that is nearly as heavy."""
-    stamps: Mapping[Pose, float]
-    """Of every pose in the path, oldest first."""
     beacons: Mapping[str, Beacon]
     """The variable of each id."""
     ranges: tuple[UsedRange, ...]
     """Those that this update took in."""
     latest_ranges: tuple[UsedRange, ...]
     """The newest to each beacon and the newest ambiguous ones, from the last few poses."""
-    _waypoint: Waypoint
-    _poses: Mapping[Pose, Array]
     sensors: Sensors
-    _tilts: Mapping[Pose, tuple[float, float]]
-    _altitudes: Mapping[Altitude, float]
     health: Health
     """What the checks of all readings have found."""
     unconfirmed: frozenset[str]
     """These of the `beacons` have been heard once. Each is a ring that goes again unless its id comes back."""
+    is_provisional: bool
+    """Whether the latest poses are being solved again, after a repair or a round of learning."""
+    _path: Path
+
+    @property
+    def pose(self) -> Pose:
+        """The newest keyframe."""
+        return self.sensors.chain.ends[-1][0]
+
+    @property
+    def stamps(self) -> Mapping[Pose, float]:
+        """Of every pose in the path, oldest first."""
+        return self._path.stamps
 
     @property
     def stamp(self) -> float:
-        return self._waypoint.stamp
+        return self.sensors.chain.ends[-1][1].stamp
 
     @cached_property
     def path(self) -> tuple[Array, Array]:
         """Stamps, shape (n,), and the smoothed poses, shape (n, 3)."""
-        poses = [pose for pose in self.stamps if pose in self._poses]
-        return np.array([self.stamps[pose] for pose in poses]), np.array([self._poses[pose] for pose in poses])
+        poses = [pose for pose in self.stamps if pose in self._path.poses]
+        return np.array([self.stamps[pose] for pose in poses]), np.array([self._path.poses[pose] for pose in poses])
 
     @cached_property
     def heights_and_tilts(self) -> Array:
         """The z, roll and pitch of each pose of `path`, shape (n, 3). They are zero for a planar robot."""
-        poses = [pose for pose in self.stamps if pose in self._poses]
-        rows = [(self._altitudes.get(altitude_of(pose), 0.0), *self._tilts.get(pose, (0.0, 0.0))) for pose in poses]
+        poses = [pose for pose in self.stamps if pose in self._path.poses]
+        rows = [
+            (self._path.altitudes.get(altitude_of(pose), 0.0), *self._path.tilts.get(pose, (0.0, 0.0)))
+            for pose in poses
+        ]
         return np.array(rows).reshape(-1, 3)
 
     @property
@@ -112,10 +123,19 @@ class Estimate:
 
     def tag_position(self, used: UsedRange) -> Array:
         """Where in the map the range was taken."""
-        return se2.to_world(self._poses[Pose(used.factor.observer)], used.factor.sensor_offset)
+        return se2.to_world(self._path.poses[Pose(used.factor.observer)], used.factor.sensor_offset)
+
+    def judged(self, keyframe: Keyframe) -> Keyframe:
+        """Detached, if next to no particle is where the user says that the robot is."""
+        if keyframe.hint is None:
+            return keyframe
+        particles, pose = self.robot_at(keyframe.at, np.zeros(3)).particles(), Pose("hinted")
+        prior = Prior(pose, keyframe.hint.pose, keyframe.hint.covariance + 1e-6 * np.eye(3))
+        share = np.mean(prior.log_density({pose: particles}) > prior.log_peak - 6.0)
+        return replace(keyframe, is_detached=bool(share < 0.01))
 
     def robot_at(self, now: Waypoint, odometry_pose: Array, odometry_height: float = 0.0) -> Robot:
-        settings, keyframe = self.sensors.settings, self._waypoint
+        settings, keyframe = self.sensors.settings, self.sensors.chain.ends[-1][1]
         read = se2.between(keyframe.pose, now.pose)
         motion = undrifted(read, keyframe.travel_to(now), *drift_values(settings, self.drift))
         pose = se2.compose(self.mode.mean, motion)

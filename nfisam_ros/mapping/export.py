@@ -15,7 +15,7 @@ from nfisam_ros.mapping.learning.summary import Summary
 def mapped_beacons(estimate: Estimate | None, listed: Mapping[str, KnownBeacon]) -> dict[str, KnownBeacon]:
     """The resolved beacons where the estimate has them. The rest stay as listed, or without a position.
 
-    An id that has been heard only once is left out, and so is a listed place that the ranges have disowned.
+    An id that has been heard only once is left out, and so is a listed place that the ranges have rejected.
     """
     if estimate is None:
         return dict(listed)

@@ -1,220 +1,238 @@
-"""Batches in, a smoothed path out. The latest batches are kept, so that a fault can be taken out of them again."""
+"""Batches in, a smoothed path out. Whatever changes the past amends the journal, and a replay catches up with it.
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+The current solution takes each batch as it comes. A replay runs beside it, a few steps an update, and takes its place
+at the end. Each step gives a new smoother, so an interrupt finds a batch either wholly in or not at all.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-import numpy as np
-
-from nfisam_ros.frontend.backlog import Backlog, Keyframe, PlacedRange
-from nfisam_ros.frontend.chain import Chain, FactorBuilder, UsedRange, can_begin
-from nfisam_ros.frontend.latents import DRIFT, altitude_of
-from nfisam_ros.frontend.noise import Noise
-from nfisam_ros.frontend.roster import KnownBeacon, any_surveyed
-from nfisam_ros.graph import se2
-from nfisam_ros.graph.variables import Array, Pose, Scalar
+from nfisam_ros.frontend.backlog import MOST_KEYFRAMES, Backlog
+from nfisam_ros.frontend.chain import UsedRange
+from nfisam_ros.frontend.report import Report
+from nfisam_ros.frontend.roster import any_surveyed
 from nfisam_ros.inference.solver import Solver
 from nfisam_ros.inference.state.beacons import BeaconState
-from nfisam_ros.inference.trajectory import Trajectory
+from nfisam_ros.inference.state.serialization import UNSAVED
 from nfisam_ros.inference.update.recovery import Event
-from nfisam_ros.mapping.integrity.findings import Remedy, Repair
-from nfisam_ros.mapping.learning.record import POSES_A_STEP, Learner, Record, Solution
+from nfisam_ros.mapping.journal import POSES_A_STEP, Journal, Repair, Step
+from nfisam_ros.mapping.learning.rounds import learn, pooled, until_next_round
 from nfisam_ros.mapping.learning.sensors import Sensors
-from nfisam_ros.settings import Settings
+from nfisam_ros.mapping.path import Path
+from nfisam_ros.mapping.solution import Setup, Solution
 
-_STAGE_POSES, _KEPT_STAGES = 32, 8
-"""A repair solves again from the start of a stage. It reaches back so far that it takes a second or two at most."""
-
-
-@dataclass
-class Path:
-    """Every pose that is shown, also those that the solver has forgotten."""
-
-    stamps: dict[Pose, float] = field(default_factory=dict)
-    tilts: dict[Pose, tuple[float, float]] = field(default_factory=dict)
-    trajectory: Trajectory = field(default_factory=Trajectory)
-
-    def only(self, poses: Sequence[Pose]) -> "Path":
-        path, old = Path({pose: self.stamps[pose] for pose in poses}), self.trajectory
-        path.tilts = {pose: self.tilts[pose] for pose in poses if pose in self.tilts}
-        path.trajectory.poses = {pose: old.poses[pose] for pose in poses if pose in old.poses}
-        path.trajectory.altitudes = {z: old.altitudes[z] for z in map(altitude_of, path.tilts) if z in old.altitudes}
-        return path
-
-    def move(self, new_T_old: Array) -> None:
-        self.trajectory.poses = {pose: se2.compose(new_T_old, at) for pose, at in self.trajectory.poses.items()}
-
-    def thinned(self, settings: Settings) -> "Path":
-        """Poses that have left the lag keep their last estimate, until there are more than `keyframe.history`."""
-        solver, history = settings.solver, settings.keyframe.history
-        in_solver = solver.lag_poses + solver.max_root_poses + solver.clique_poses
-        if not solver.lag_poses or len(self.stamps) - in_solver <= 1.05 * history:
-            return self
-        old = list(self.stamps)[:-in_solver]
-        numbers = np.array([pose.number for pose in old])
-        gaps_if_dropped = numbers[2::2] - numbers[:-2:2]
-        dropped = {old[index] for index in 1 + 2 * np.argsort(gaps_if_dropped, kind="stable")[: len(old) - history]}
-        return self.only([pose for pose in self.stamps if pose not in dropped])
-
-
-@dataclass
-class _Stage:
-    before: Solution
-    reached: int
-    """The serial of the newest input before it."""
-    restarted: tuple[str, ...] = ()
-    """These beacons begin anew before its input."""
-    batch: Backlog = field(default_factory=Backlog)
+UPDATE_WORK = 8
+"""An update begins no further step once it has done so much work. The unit is a step of least squares."""
+_SAMPLING_WORK, _ROUND_WORK = UPDATE_WORK, UPDATE_WORK // 2
+"""Of a step that needs particles, and of a round of learning."""
+_MOST_CREDIT, _CREDIT_A_POSE = 160, 1
+"""The work that replays may do: at once, which is three of the whole journal, and in the long run. Input that fits
+no model would otherwise be solved over and over."""
+_CATCHING_UP = 2
+"""A replay takes at least so many steps for each that the current solution takes."""
 
 
 @dataclass
 class Outcome:
-    """What has happened since it was last taken."""
+    """What one update has done."""
 
+    report: Report
+    work: int = 0
+    is_replaced: bool = False
+    """Whether a replay has taken the current solution's place, so that all of the path has changed."""
     ranges: list[UsedRange] = field(default_factory=list)
-    late_ranges: int = 0
     events: list[Event] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
 
 
-@dataclass
-class Smoother:
-    settings: Settings
-    listed: Mapping[str, KnownBeacon]
+@dataclass(frozen=True)
+class Replay:
     solution: Solution
-    path: Path = field(default_factory=Path)
-    outcome: Outcome = field(default_factory=Outcome)
-    white_variance: float = 0.0
-    _stages: list[_Stage] = field(default_factory=list)
-    _detached: set[int] = field(default_factory=set)
-    """The serials of the keyframes that began a new stretch of path."""
-    _reached: int = -1
+    path: Path
+    steps: tuple[Step, ...]
+    """Those that are left."""
+    is_repair: bool
+    waiting: Backlog = field(default_factory=Backlog)
+    """Readings in which nothing ties the robot to the map yet."""
+    lead: int = _CATCHING_UP
+    """Steps since the current solution's last."""
+    ranges: tuple[UsedRange, ...] = field(default=(), metadata=UNSAVED)
 
-    def __post_init__(self) -> None:
-        self.solution.solver.may_repair = False
+
+@dataclass(frozen=True)
+class Smoother:
+    current: Solution
+    journal: Journal
+    path: Path = field(default_factory=Path)
+    replay: Replay | None = None
+    credit: int = _MOST_CREDIT
 
     @classmethod
-    def empty(cls, settings: Settings, listed: Mapping[str, KnownBeacon]) -> "Smoother":
-        return cls(settings, listed, Solution(Solver(settings), Chain(), Noise(), Record()))
+    def starting_at(cls, solution: Solution) -> "Smoother":
+        return cls(solution, Journal.starting_at(solution))
 
     @property
-    def sensors(self) -> Sensors:
-        return Sensors(self.settings, self._trusted, self.solution.noise, self.solution.chain)
+    def solutions(self) -> list[Solution]:
+        snapshots = (section.snapshot for section in self.journal.sections)
+        return list(filter(None, [self.current, self.replay.solution if self.replay else None, *snapshots]))
 
     @property
-    def has_nothing_to_lose(self) -> bool:
-        """Rings that were drawn before the robot was carried could never be joined to those after."""
-        has_map = set(self.solution.solver.posterior.beacon_states.values()) - {BeaconState.OPEN}
-        is_placed = any_surveyed(self.listed) or self.settings.start.pose
-        return bool(self._stages) and not (self._stages[0].before.chain.length or has_map or is_placed)
+    def can_replay(self) -> bool:
+        return bool(self.replay and self.replay.steps)
 
-    def can_take(self, batch: Backlog) -> bool:
-        if self.solution.chain.length:
-            return bool(batch.keyframes or batch.ranges)
-        return can_begin(batch, self.settings, self._trusted)
+    def sensors(self, setup: Setup) -> Sensors:
+        current = self.current
+        return Sensors(setup.settings, current.chain.trusted(setup.listed), current.noise, current.chain)
 
-    def extend(self, batch: Backlog, contradicts: Callable[[Keyframe], bool]) -> None:
-        """A hint that `contradicts` the estimate begins a new stretch of path. If this raises, the batch is not in."""
-        if not self._stages or len(self._stages[-1].batch.keyframes) >= _STAGE_POSES:
-            self._begin_stage()
-        learned = self._learn(batch)
-        solution, detached = self.solution, frozenset(filter(contradicts, learned.keyframes))
-        builder = FactorBuilder(solution.chain, self.settings, self._trusted, solution.noise, self._drift)
-        builder.add(learned, detached.__contains__)
-        self.outcome.events += solution.solver.update(builder.factors).events
-        self.solution = replace(solution, chain=builder.chain, record=solution.record.plus(learned, detached))
-        self.path.stamps |= builder.stamps
-        self.path.tilts |= builder.tilts
-        self.outcome.ranges += builder.ranges
-        self.outcome.late_ranges += len(batch.ranges) - len(builder.ranges)
-        self._stages[-1].batch += batch
-        self._detached.update(keyframe.at.serial for keyframe in detached)
-        waypoints = [*(each.at for each in batch.keyframes), *(each.at for each in batch.ranges)]
-        self._reached = max(self._reached, *(at.serial for at in waypoints))
+    def can_take(self, batch: Backlog, setup: Setup) -> bool:
+        is_turn = not (self.replay and self.replay.steps) or self.replay.lead >= _CATCHING_UP
+        return is_turn and self.current.can_take(batch, setup)
 
-    def repaired(self, repairs: Sequence[Repair]) -> tuple["Smoother", Backlog]:
-        """Another smoother, which has solved the latest input again with the repairs. This one is left as it is.
+    def extended(self, batch: Backlog, setup: Setup, outcome: Outcome) -> "Smoother":
+        """Raises what the solver raises."""
+        journal, current, replay = self.journal, self.current, self.replay
+        steps: list[Step] = [batch]
+        if journal.is_section_full:
+            journal, steps = journal.with_section(), [len(journal.sections), batch]
+            if not replay:
+                journal = journal.with_snapshot(-1, current).trimmed(setup.settings.solver.lag_poses)
+        smoother = replace(self, journal=journal.plus(batch))
+        if replay:
+            smoother = replace(smoother, replay=replace(replay, steps=_joined(replay.steps, steps), lead=0))
+        else:
+            current, restarted = smoother._learned(current, batch, setup, outcome)
+            smoother = restarted or smoother
+        current, path, ranges = smoother._solved(current, self.path, batch, setup, outcome)
+        outcome.ranges += ranges
+        if current.solver is not self.current.solver:
+            outcome.events += current.solver.posterior.events
+        credit = min(self.credit + _CREDIT_A_POSE * len(batch.keyframes), _MOST_CREDIT)
+        return replace(smoother, current=current, path=path, credit=credit)
 
-        Also returns what it could not take yet, as nothing in it ties the robot to the map.
-        """
-        since = min(repair.since for repair in repairs)
-        first = max((index for index, stage in enumerate(self._stages) if stage.reached < since), default=0)
-        start = self._stages[first] if self._stages else _Stage(self.solution, self._reached)
-        poses = [pose for pose in self.path.stamps if pose.number < start.before.chain.length]
-        other = replace(self, solution=start.before.copy(), path=self.path.only(poses), outcome=Outcome())
-        other._stages, other._reached, other._detached = self._stages[:first], start.reached, set(self._detached)
-        waiting = Backlog()
-        for restarted, batch in _amended(self._stages[first:] or [start], repairs):
-            if restarted:
-                other._begin_stage(restarted)
-            for step in _in_steps(batch):
-                if other.can_take(waiting := waiting + step):
-                    other.extend(waiting, lambda keyframe: keyframe.at.serial in self._detached)
-                    waiting = Backlog()
-        return other, waiting
+    def repaired(self, repairs: Sequence[Repair]) -> "Smoother":
+        """The current solution has them from now on, and a replay takes them back to where they began."""
+        journal, current = self.journal, self.current
+        for repair in repairs:
+            journal, current = journal.amended(repair), repair.applied_to(current)
+        smoother = replace(self, journal=journal, current=current)
+        is_past = any(repair.since <= journal.reached for repair in repairs)
+        return smoother._rewound() if is_past or self.replay else smoother
 
-    @property
-    def _trusted(self) -> Mapping[str, KnownBeacon]:
-        return self.solution.chain.trusted(self.listed)
+    def undone(self, repair: Repair) -> "Smoother":
+        """Without one of the journal's repairs. A replay brings back what that set aside."""
+        return replace(self, journal=self.journal.withdrawn(repair))._rewound()
 
-    @property
-    def _drift(self) -> dict[Scalar, float]:
-        particles = self.solution.solver.posterior.root.particles
-        return {latent: float(particles[latent].mean()) for latent in DRIFT.latents if latent and latent in particles}
+    def closed(self, current: Solution) -> "Smoother":
+        """Going on from a solution that the journal cannot lead to, which becomes its first snapshot."""
+        current = replace(current, reached=self.journal.reached).with_new_window()
+        return replace(self, current=current, journal=Journal.starting_at(current, self.journal.repairs), replay=None)
 
-    def _begin_stage(self, restarted: tuple[str, ...] = ()) -> None:
-        self._stages = [*self._stages[1 - _KEPT_STAGES :], _Stage(self.solution.copy(), self._reached, restarted)]
-        if restarted:
-            self.solution = self.solution.without(restarted).disowning(restarted)
-
-    def _learn(self, batch: Backlog) -> Backlog:
-        before, learner = self.solution, Learner(self.settings, self._trusted, self._drift)
+    def replayed(self, setup: Setup, outcome: Outcome) -> "Smoother":
+        """One step on. A replay that fails or costs too much is given up, and its repairs hold from now on."""
+        assert self.replay
+        if self.credit <= 0 or len(self.replay.waiting.keyframes) > MOST_KEYFRAMES:
+            outcome.report.warn_once(
+                "replays",
+                "The latest poses are not solved again, as that has cost too much of late. What is learned or "
+                "repaired meanwhile holds only for the readings to come.",
+            )
+            return self.closed(self.current)
+        work = outcome.work
         try:
-            self.solution, batch = learner.before_batch(before, batch, self.white_variance)
-        except Exception as error:  # The same record would fail again, and the map can do without one round.
-            self.solution = learner.until_next_round(before)
-            self.outcome.warnings.append(f"A round of learning failed and was left out: {error!r}.")
-        # Only a whole run can be traced again: poses beyond the lag live on in the trajectory alone.
-        if self.solution.solver is not before.solver and learner.is_whole(before):
-            self.path.trajectory = Trajectory()
-        self.path.tilts |= self.solution.tilts
-        self.solution = replace(self.solution, tilts={})
-        return batch
+            smoother = self._stepped(setup, outcome)
+        except Exception as error:  # The estimate that there is can go on.
+            outcome.report.failure("The latest poses could not be solved again", error)
+            return self.closed(self.current)
+        smoother, replay = replace(smoother, credit=self.credit - (outcome.work - work)), smoother.replay
+        if not replay or replay.steps or not replay.solution.chain.length:
+            return smoother
+        if replay.is_repair:
+            # The ranges are on new factors. Those that were published before have no latency.
+            fresh = {used.arrival for used in outcome.ranges}
+            outcome.ranges = [used if used.arrival in fresh else replace(used, arrival=None) for used in replay.ranges]
+        outcome.is_replaced = True
+        return replace(smoother, current=replay.solution, path=replay.path, replay=None)
+
+    def _rewound(self, start: Solution | None = None) -> "Smoother":
+        """With a replay from the last snapshot that still holds, or from this one in place of the first."""
+        journal = self.journal
+        if start:
+            index, is_repair = journal.first_snapshot[0], bool(self.replay and self.replay.is_repair)
+        else:
+            (index, start), is_repair = journal.last_snapshot, True
+        solver = start.solver.copy()
+        solver.device = self.current.solver.device  # After a failure that is the CPU, whatever the settings say.
+        path = self.path.only([pose for pose in self.path.stamps if pose.number < start.chain.length])
+        steps = tuple(journal.steps_from(index))
+        return replace(self, replay=Replay(replace(start, solver=solver), path, steps, is_repair))
+
+    def _stepped(self, setup: Setup, outcome: Outcome) -> "Smoother":
+        assert self.replay
+        step, replay = self.replay.steps[0], replace(self.replay, steps=self.replay.steps[1:])
+        solution, journal = replay.solution, self.journal
+        if isinstance(step, int):
+            return replace(
+                self, journal=journal if replay.waiting else journal.with_snapshot(step, solution), replay=replay
+            )
+        if isinstance(step, Repair):
+            if step.remedy == "relocalise" and _has_nothing_to_lose(solution, journal, setup):
+                outcome.report.warn("There was no map yet to find it in, so the run begins again from here.")
+                return replace(self, journal=journal.from_the_start(step))._rewound()
+            return replace(self, replay=replace(replay, solution=step.applied_to(solution)))
+        batch = replay.waiting + step
+        if not solution.chain.length and not solution.can_take(journal.sifted(batch)[0], setup):
+            return replace(self, replay=replace(replay, waiting=batch))
+        solution, restarted = self._learned(solution, batch, setup, outcome)
+        if restarted:
+            return restarted
+        solution, path, ranges = self._solved(solution, replay.path, batch, setup, outcome)
+        if setup.settings.solver.lag_poses:  # Poses may leave the solver before the replay ends.
+            path = path.refreshed(solution.solver.posterior, None, 0)
+        replay = replace(replay, solution=solution, path=path, waiting=Backlog(), lead=replay.lead + 1)
+        return replace(self, replay=replace(replay, ranges=(*replay.ranges, *ranges)))
+
+    def _learned(
+        self, solution: Solution, batch: Backlog, setup: Setup, outcome: Outcome
+    ) -> tuple[Solution, "Smoother | None"]:
+        """Also returns a smoother that solves the run again from its start, if learning calls for that."""
+        outcome.work += _ROUND_WORK * (solution.chain.length >= solution.window.due)
+        try:
+            learned, start = learn(solution, self.journal.sifted(batch)[0], self.journal, setup)
+            if start and not solution.chain.length:
+                return replace(solution, chain=replace(solution.chain, first_altitude=0), window=start.window), None
+            if start and self.credit > 0:
+                return learned, self._rewound(start)
+            return pooled(learned), None
+        except Exception as error:  # The same window would fail again, and the map can do without one round.
+            outcome.report.failure("A round of learning failed and was left out", error)
+            return until_next_round(solution, self.journal, setup), None
+
+    def _solved(
+        self, solution: Solution, path: Path, batch: Backlog, setup: Setup, outcome: Outcome
+    ) -> tuple[Solution, Path, list[UsedRange]]:
+        kept, set_aside = self.journal.sifted(batch)
+        builder = solution.factors_of(kept, setup)
+        if kept:
+            solution = solution.with_factors(builder.factors, builder.chain)
+            outcome.work += _work_of(solution.solver)
+        counts = {**set_aside, "used": len(builder.ranges), "range_late": len(kept.ranges) - len(builder.ranges)}
+        solution = replace(solution.counting(counts), reached=max(solution.reached, batch.newest_serial))
+        return solution, path.plus(builder), builder.ranges
 
 
-def _amended(stages: Sequence[_Stage], repairs: Sequence[Repair]) -> Iterator[tuple[tuple[str, ...], Backlog]]:
-    """The stages' input without what the repairs leave out, each part after the beacons that begin anew there."""
-    end = min((repair.since for repair in repairs if repair.remedy is Remedy.RELOCALISE), default=np.inf)
-    restarts = sorted((r.since, r.beacon_id) for r in repairs if r.remedy in (Remedy.REMAP, Remedy.FORGET))
-    for stage, following in zip(stages, [*stages[1:], None], strict=True):
-        ranges = [placed for placed in stage.batch.ranges if not any(_drops(repair, placed) for repair in repairs)]
-        restarted, batch = stage.restarted, _split(Backlog(stage.batch.keyframes, ranges), end)[0]
-        while restarts and (following is None or restarts[0][0] <= following.reached):
-            serial, beacon_id = restarts.pop(0)
-            before, batch = _split(batch, serial)
-            yield restarted, before
-            restarted = (beacon_id,)
-        yield restarted, batch
+def _work_of(solver: Solver) -> int:
+    report = solver.posterior.report
+    return _SAMPLING_WORK if report and report.sampling else 1
 
 
-def _drops(repair: Repair, placed: PlacedRange) -> bool:
-    is_excluded = repair.remedy in (Remedy.FORGET, Remedy.SILENCE, Remedy.UNFREEZE)
-    return is_excluded and placed.beacon_ids == (repair.beacon_id,) and placed.at.serial >= repair.since
+def _joined(steps: tuple[Step, ...], later: Sequence[Step]) -> tuple[Step, ...]:
+    """A live node's batches hold a range or two each, and a replay would be no faster than it if it took them so."""
+    last, following = steps[-1] if steps else None, later[0]
+    both = last + following if isinstance(last, Backlog) and isinstance(following, Backlog) else None
+    return (*steps[:-1], both) if both and len(both.keyframes) <= POSES_A_STEP else (*steps, *later)
 
 
-def _split(batch: Backlog, serial: float) -> tuple[Backlog, Backlog]:
-    """What came before the serial, and the rest."""
-    before, after = Backlog(), Backlog()
-    for keyframe in batch.keyframes:
-        (before if keyframe.at.serial < serial else after).keyframes.append(keyframe)
-    for placed in batch.ranges:
-        (before if placed.at.serial < serial else after).ranges.append(placed)
-    return before, after
-
-
-def _in_steps(batch: Backlog) -> Iterator[Backlog]:
-    while len(batch.keyframes) > POSES_A_STEP:
-        step = Backlog(batch.keyframes[:POSES_A_STEP])
-        before, after = _split(Backlog(ranges=batch.ranges), batch.keyframes[POSES_A_STEP].at.serial)
-        yield step + before
-        batch = Backlog(batch.keyframes[POSES_A_STEP:]) + after
-    yield batch
+def _has_nothing_to_lose(solution: Solution, journal: Journal, setup: Setup) -> bool:
+    """Rings that were drawn before the robot was carried could never be joined to those after."""
+    has_map = set(solution.solver.posterior.beacon_states.values()) - {BeaconState.OPEN}
+    is_placed = any_surveyed(setup.listed) or setup.settings.start.pose
+    return bool(solution.chain.length) and journal.is_whole and not (has_map or is_placed)

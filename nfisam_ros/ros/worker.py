@@ -91,10 +91,10 @@ class Worker:
         went_quiet = last_input != self._flushed_input and began - last_input > _QUIET_SECONDS
         self._idle.clear()
         try:
-            estimate = mapper.update(flush=went_quiet)
             if went_quiet:
+                mapper.flush()
                 self._flushed_input = last_input
-            if estimate:
+            if estimate := mapper.update():
                 self._outputs.publish_update(mapper, estimate)
                 now = self._clock.now().nanoseconds * 1e-9
                 latencies = [max(now - used.arrival, 0.0) for used in estimate.ranges if used.arrival]
@@ -104,6 +104,8 @@ class Worker:
             # With more work waiting, a background thread would wake only to compete with the next update.
             if not mapper.has_work:
                 self._idle.set()
+        if mapper.has_work:  # A replay goes on also while no input comes.
+            self._solving.wake()
 
     def _display(self) -> None:
         """At a bounded rate. An estimate that comes too soon is shown later, unless a newer one has come."""

@@ -23,7 +23,7 @@ def test_an_average_is_unbiased_and_as_sharp_as_its_count_says():
     assert np.median(counts) >= 18
     assert abs(white.mean()) < 3 / np.sqrt(len(white))
     assert white.std() == pytest.approx(1, abs=0.2)
-    assert np.sqrt(front.averaging.white_variance) == pytest.approx(NOISE, rel=0.1)
+    assert np.sqrt(front.selection.averaging.white_variance) == pytest.approx(NOISE, rel=0.1)
 
 
 def test_wild_readings_stay_out_of_the_averages():

@@ -27,9 +27,11 @@ from nfisam_ros.inference.state import serialization
 from nfisam_ros.inference.state.leaves import is_beacon_leaf
 from nfisam_ros.mapper import Mapper
 from nfisam_ros.mapping.checkpoint import VERSION
+from nfisam_ros.mapping.journal import Repair
 
 # One beacon is surveyed, one stays a ring, and a hint and ranges are left waiting.
 # In version 1 the ring forces a trained flow. From version 2 on it is a leaf of a Gaussian root.
+# From version 3 on, a repair is in the journal, and its replay has yet to begin.
 VALUES = {name: value[:1] if isinstance(value, list) else value for name, value in SURVEY.items()} | {
     "start.pose": [0, 0, 0],
     "start.position_sigma": 0.02,
@@ -46,7 +48,7 @@ def fixture_path(version):
     return Path(__file__).with_name(f"checkpoint_v{version}.npz")
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", range(1, VERSION + 1))
 def test_a_checkpoint_of_each_version_opens_and_goes_on(version):
     mapper = Mapper.load(fixture_path(version), settings(VALUES))
     assert mapper.estimate.unresolved == ["ring"]
@@ -65,16 +67,36 @@ def test_the_checkpoint_of_version_2_holds_a_gaussian_root_with_a_leaf():
     assert [clique.frontals for clique in walk(root.children) if is_beacon_leaf(clique)] == [("Lring",)]
 
 
+def test_the_checkpoint_of_version_3_holds_a_repair_and_its_replay():
+    mapper = Mapper.load(fixture_path(3), settings(VALUES))
+    assert mapper.estimate.is_provisional
+    assert not mapper.update(flush=True).is_provisional
+    assert mapper.counts().dropped["range_suspect"] > 0
+
+
+def test_what_version_2_had_learned_holds_and_its_readings_can_be_solved_again():
+    """This one was saved after 40 s among the surveyed beacons, with every sensor left to be learned."""
+    mapper = Mapper.load(Path(__file__).with_name("checkpoint_v2_learning.npz"))
+    assert mapper.estimate.calibration["range.sigma"] < 0.2
+    assert mapper.estimate.calibration["odometry.rotation_noise"] < mapper.settings.odometry.rotation_noise
+    ranges_used = mapper.counts().ranges_used
+    mapper._smoother = mapper._smoother.repaired([Repair("silence", 0, "c")])
+    assert "c" not in mapper.update(flush=True).beacons
+    assert mapper.counts().ranges_used + mapper.counts().dropped["range_suspect"] == ranges_used
+    assert path_error(mapper) < 0.3
+
+
 def test_both_parts_of_an_older_checkpoint_are_migrated(monkeypatch):
     tops = []
     monkeypatch.setattr(serialization, "MIGRATIONS", [*serialization.MIGRATIONS, lambda table: tops.append(table[0])])
     monkeypatch.setattr(serialization, "VERSION", VERSION + 1)
     assert Mapper.load(fixture_path(1), settings(VALUES)).estimate.unresolved == ["ring"]
-    assert [top.kind for top in tops] == ["Progress", "SolverState"]
+    assert [top.kind for top in tops] == ["Run", "SolverState"]
 
 
 if __name__ == "__main__":
     vague = [RangeReading(START + second, "ring", 60.0, sigma=8.0) for second in range(28)]
     run = solved(odometry(28), [*ranges(28), *vague], VALUES)
     feed(run, odometry(30, 28.1), ranges(30, 28)).set_initial_pose(truth(START + 30), 0.1 * np.eye(3))
+    run._smoother = run._smoother.repaired([Repair("silence", 200, "ring")])
     run.save(fixture_path(VERSION))

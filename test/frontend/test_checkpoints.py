@@ -104,7 +104,7 @@ def flip_a_bit(path):
         (lambda path: np.savez(path, other=np.zeros(3)), "not a checkpoint"),
         (lambda path: rewrite(path, extra=np.array([{}], object)), "pickle"),
         (lambda path: rewrite(path, nfisam_checkpoint_version=VERSION + 1), "newer"),
-        (lambda path: rewrite(path, **{"solver.numbers": np.zeros(3)}), "damaged"),
+        (lambda path: rewrite(path, **{"progress.numbers": np.zeros(3)}), "damaged"),
     ],
 )
 def test_a_damaged_or_newer_checkpoint_is_refused_and_never_overwritten(lap, saved, damage, cause):

@@ -33,7 +33,7 @@ CLEAN = sorted([*odometry(5), *ranges(5)], key=lambda each: each.stamp)
 def factors_of(front):
     front.flush()
     builder = FactorBuilder(Chain(), front.settings, {})
-    builder.add(front.backlog, lambda keyframe: False)
+    builder.add(front.backlog)
     return builder
 
 
@@ -46,7 +46,7 @@ def test_any_input_gives_one_valid_chain_and_every_range_is_accounted_for(intrus
     front = feed_in_order(intake({"odometry.use_twist_covariance": use_twist}), readings)
     builder, counts = factors_of(front), front.report.counts
     dropped = sum(count for cause, count in counts.dropped.items() if cause.startswith("range_"))
-    assert counts.ranges == len(builder.ranges) + dropped + len(front.probation.observations)
+    assert counts.ranges == len(builder.ranges) + dropped + len(front.selection.probation.observations)
     links = [(each.first, each.second) for each in builder.factors if isinstance(each, RelativePose)]
     assert links == [(f"X{index}", f"X{index + 1}") for index in range(builder.chain.length - 1)]
     assert sum(isinstance(each, Prior) for each in builder.factors) == 1

@@ -12,6 +12,7 @@ from nfisam_ros.graph import se2
 from nfisam_ros.graph.ranges import Range
 from nfisam_ros.inference.solver import Solver
 from nfisam_ros.mapper import Mapper
+from nfisam_ros.mapping import checkpoint
 
 PLACED = SURVEY | {"start.pose": [0, 0, 0]}
 
@@ -60,14 +61,14 @@ def test_readings_and_the_pose_go_on_during_a_long_update(mapper, monkeypatch):
 
 
 def test_updates_go_on_during_a_long_save_which_holds_the_run_as_it_was(mapper, monkeypatch, tmp_path):
-    inside, release, state = threading.Event(), threading.Event(), Solver.state
+    inside, release, state = threading.Event(), threading.Event(), checkpoint.encode
 
-    def slow(solver):
+    def slow(*parts):
         inside.set()
         assert release.wait(60)
-        return state(solver)
+        return state(*parts)
 
-    monkeypatch.setattr(Solver, "state", slow)
+    monkeypatch.setattr(checkpoint, "encode", slow)
     before, saver = mapper.estimate, threading.Thread(target=mapper.save, args=[tmp_path / "run.npz"])
     saver.start()
     assert inside.wait(60)
@@ -89,7 +90,7 @@ def test_after_a_device_failure_the_same_batch_runs_on_the_cpu(mapper, monkeypat
         return update(solver, factors)
 
     monkeypatch.setattr(Solver, "update", failing)
-    mapper._solver.device = "cuda"
+    mapper._smoother.current.solver.device = "cuda"
     waiting = feed(mapper, odometry(8, 3.1), ranges(8, 3)).waiting_ranges
     with pytest.raises(RuntimeError):
         mapper.update()
@@ -127,17 +128,21 @@ def test_only_live_settings_change_a_running_mapper(mapper):
 
 def test_under_a_lag_the_path_and_the_checkpoint_stop_growing(tmp_path):
     limits = {"solver.lag_poses": 20, "solver.max_root_poses": 30, "keyframe.history": 20, "solver.particles": 200}
-    mapper, sizes = Mapper(settings(PLACED | limits)), []
-    for begin in (0, 100):
+    mapper = Mapper(settings(PLACED | limits))
+
+    def sizes_after_lap(begin):
         list(mapper.replay(odometry(begin + 99.9, begin), ranges(begin + 99.9, begin, rate=1), 10))
         mapper.save(tmp_path / "run")
-        sizes.append((len(mapper.estimate.stamps), (tmp_path / "run").stat().st_size))
-    assert sizes[1][0] <= sizes[0][0] + 1
-    assert sizes[1][1] < 1.3 * sizes[0][1]
+        return len(mapper.estimate.stamps), (tmp_path / "run").stat().st_size
+
+    (poses, _), (later_poses, size) = map(sizes_after_lap, (0, 100))
+    assert later_poses <= poses + 1
     stamps = mapper.estimate.path[0]
     assert stamps[0] == START
     assert np.diff(stamps).max() < 15
     assert path_error(mapper) < 0.3
+    # The journal is full only in the second lap.
+    assert sizes_after_lap(200)[1] < 1.3 * size
 
 
 def test_the_followed_mode_changes_only_for_a_clearly_heavier_one():

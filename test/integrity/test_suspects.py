@@ -69,10 +69,13 @@ def test_a_beacon_that_roams_is_silenced_until_it_is_back(tmp_path):
         return replace(reading, distance=reading.distance + is_away * 2 * np.sin(reading.stamp / 2))
 
     mapper = Mapper(SETTINGS)
-    silenced = [
-        VICTIM in each.health.silenced for each in mapper.replay(DRIVE.odometry, list(map(roaming, DRIVE.ranges)))
-    ]
+    silenced, most_set_aside = [], 0
+    for estimate in mapper.replay(DRIVE.odometry, list(map(roaming, DRIVE.ranges))):
+        silenced.append(VICTIM in estimate.health.silenced)
+        most_set_aside = max(most_set_aside, mapper.counts().dropped.get("range_suspect", 0))
     assert any(silenced) and not silenced[-1]
+    # The ranges that showed it to be back were set aside when they came, and are now used.
+    assert mapper.counts().dropped["range_suspect"] < most_set_aside
     assert "no one place" in mapper.estimate.health.suspects[VICTIM]
     assert shape_error(exported(mapper, tmp_path)) < 0.5
 
@@ -120,12 +123,15 @@ def test_of_two_surveyed_beacons_that_disagree_neither_loses_its_survey():
     assert not outcome.estimate.sensors.chain.rejected_entries
 
 
-@pytest.mark.parametrize("failing", ["integrity.monitor.most_pulled", "smoother._amended"])
+@pytest.mark.parametrize(
+    "failing", ["integrity.suspects.most_pulled", "journal.Journal.amended", "smoother.Smoother._stepped"]
+)
 def test_a_check_or_a_repair_that_fails_costs_no_pose(monkeypatch, failing):
     def fail(*_):
         raise FloatingPointError("no luck")
 
     monkeypatch.setattr(f"nfisam_ros.mapping.{failing}", fail)
     outcome = solve(frozen(SHORT), drive=SHORT)
-    assert sum("no luck" in warning for warning in outcome.warnings) == 1
+    (told,) = (warning for warning in outcome.warnings if "no luck" in warning)
+    assert "Traceback" in told and "in fail" in told
     assert outcome.estimate.stamp == SHORT.stamps[-1]

@@ -23,16 +23,16 @@ def climbing(seconds):
     return [replace(each, height=float(np.clip((each.stamp - START - 10) / 5, 0, 1))) for each in odometry(seconds)]
 
 
-@pytest.mark.parametrize("failing", ["learn_noise", "_solved_again"])
+@pytest.mark.parametrize("failing", ["learning.rounds.learn_noise", "smoother.Smoother._stepped"])
 def test_learning_that_always_fails_costs_no_pose_and_no_range(monkeypatch, failing):
     def fail(*_):
         raise FloatingPointError("no luck")
 
-    monkeypatch.setattr(f"nfisam_ros.mapping.learning.record.{failing}", fail)
+    monkeypatch.setattr(f"nfisam_ros.mapping.{failing}", fail)
     mapper = drive(Mapper(SETTINGS), climbing(20), ranges(20))
     assert mapper.update(flush=True).stamp == START + 20
     assert "range_solver_failure" not in mapper.counts().dropped
-    assert 1 <= sum("no luck" in warning for warning in mapper.drain_warnings()) <= 3
+    assert 1 <= sum("no luck" in warning and "in fail" in warning for warning in mapper.drain_warnings()) <= 3
 
 
 def test_one_range_that_reads_short_puts_no_good_ones_in_a_shadow():

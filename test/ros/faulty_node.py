@@ -1,12 +1,16 @@
-"""The real node with a solver that stalls while the file $ROS_HOME/stall exists, and fails once for $ROS_HOME/fail."""
+"""The real node with a solver that stalls while the file $ROS_HOME/stall exists, and fails once for $ROS_HOME/fail.
+
+Its checks fail while $ROS_HOME/fail_checks exists.
+"""
 
 import os
 from pathlib import Path
 
 from nfisam_ros.inference.solver import Solver
+from nfisam_ros.mapping.integrity.monitor import Monitor
 from nfisam_ros.ros.main import main
 
-FOLDER, real_update = Path(os.environ["ROS_HOME"]), Solver.update
+FOLDER, real_update, real_check = Path(os.environ["ROS_HOME"]), Solver.update, Monitor.check
 
 
 def update(self, factors):
@@ -20,6 +24,12 @@ def update(self, factors):
     return real_update(self, factors)
 
 
+def failing_check(self, view):
+    if (FOLDER / "fail_checks").exists():
+        raise FloatingPointError("no luck")
+    return real_check(self, view)
+
+
 if __name__ == "__main__":
-    Solver.update = update
+    Solver.update, Monitor.check = update, failing_check
     main()

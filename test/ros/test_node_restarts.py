@@ -43,6 +43,15 @@ def test_a_signal_during_an_endless_update_saves_all_input_and_ends_the_node(mak
     assert Mapper.load(checkpoint).update(flush=True).stamp == pytest.approx(last_odometry(readings).stamp)
 
 
+def test_a_check_that_fails_is_logged_with_its_traceback(make_rig):
+    rig = make_rig({})
+    rig.start(FAULTY_NODE)
+    (rig.folder / "fail_checks").touch()
+    drive(rig, between(0, 3))
+    rig.wait_for(lambda: "in failing_check" in rig.log, "the traceback")
+    assert rig.log.count("A check of the fit failed") == 1
+
+
 def test_after_kill_9_the_node_resumes_from_its_timed_checkpoint_though_odometry_restarted(make_rig, checkpoint):
     rig = make_rig({"node.checkpoint": str(checkpoint), "node.checkpoint_period": 0.2})
     rig.start()

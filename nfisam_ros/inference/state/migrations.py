@@ -4,6 +4,7 @@ A new field with a default needs no migration, and neither does a field that goe
 so does a field whose meaning changes.
 """
 
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -32,7 +33,7 @@ def reachable(top: Record) -> list[Record]:
             pending += value.fields.values()
         elif isinstance(value, dict):
             pending += value.items()
-        elif isinstance(value, list | tuple | frozenset):
+        elif isinstance(value, list | tuple | frozenset | set | deque):
             pending += value
     return list(found)
 
@@ -40,7 +41,8 @@ def reachable(top: Record) -> list[Record]:
 Migration = Callable[[list[Record]], None]
 """Edits the records in place. The first is the top object, and only what that refers to in the end is made.
 
-A checkpoint holds two tables, the front end's and the solver's, and each migration is given both in turn.
+A table's top is a checkpoint's `Run`, with any number of solvers below it, or one solver's state. A checkpoint of
+version 1 or 2 has a table of each kind, and each migration is given both in turn.
 """
 
 
@@ -79,10 +81,58 @@ _FIELDS_OF_VERSION_3 = {
 
 
 def _keep_a_journal(records: list[Record]) -> None:
+    """Version 2 saved no state of the checks, and of the past only the readings for the next round of learning."""
     for record in records:
         names = _FIELDS_OF_VERSION_3.get(record.kind, {})
         record.fields = {names.get(name, name): value for name, value in record.fields.items()}
         record.kind = "SavedSettings" if record.kind == "Made" else record.kind
+    if (top := records[0]).kind == "Progress":
+        old = {"noise": Record("Noise", {}), "record": None, "tilts": {}, "altitudes": {}, "made": None} | top.fields
+        top.kind, top.fields = "Run", {"intake": _intake_of(old), "smoother": _smoother_of(old), "saved": old["made"]}
+
+
+def _new(kind: str, **fields: Any) -> Record:
+    return Record(kind, fields)
+
+
+def _intake_of(old: dict[str, Any]) -> Record:
+    report, roster = _new("Report", counts=old["counts"]), _new("Roster", heard=old["beacon_ids"])
+    selection = _new(
+        "Selection",
+        report=report,
+        roster=roster,
+        checks=_new("InputChecks", report=report),
+        probation=_new("Probation", report=report),
+        thinning=_new("Thinning", report=report),
+        averaging=_new("Averaging", white_variance=old["noise"].fields.get("white_variance", 0.0)),
+    )
+    parts = {"roster": roster, "report": report, "selection": selection, "tags": _new("Tags", report=report)}
+    return _new("Intake", odometer=old["odometer"], backlog=old["backlog"], **parts)
+
+
+def _smoother_of(old: dict[str, Any]) -> Record:
+    """The solver is in a table of its own, and the reader puts it in."""
+    chain = old["chain"]
+    learning = old["record"].fields if old["record"] else {"start": chain, "due": chain.fields["length"] + 128}
+    for keyframe in learning.get("detached", ()):
+        keyframe.fields["is_detached"] = True
+    batches, start = learning.get("batches", ()), learning["start"]
+    keyframes, ranges = ([each for batch in batches for each in batch.fields[part]] for part in ("keyframes", "ranges"))
+    after = max((at.fields["serial"] for _, at in start.fields["ends"]), default=-1)
+    reached = max([after, *(each.fields["at"].fields["serial"] for each in (*keyframes, *ranges))])
+    window = _new("Window", start=start, after=after, due=learning["due"])
+    current = _new("Solution", solver=None, chain=chain, noise=old["noise"], reached=reached, window=window)
+    # Readings from the first pose on can be replayed, on an empty solver. Later ones serve only for learning.
+    first = None if start.fields["length"] else _new("Solution", solver=None, chain=start)
+    sections = (
+        _new("Section", after=after, snapshot=first, readings=_new("Backlog", keyframes=keyframes, ranges=ranges)),
+        _new("Section", after=reached, snapshot=current),
+    )
+    path = _new("Path", **{name: old[name] for name in ("stamps", "tilts", "poses", "altitudes")})
+    if first:  # A replay counts these ranges anew.
+        current.fields["counts"] = {"used": len(ranges)}
+        old["counts"].fields["ranges_used"] -= len(ranges)
+    return _new("Smoother", current=current, journal=_new("Journal", sections=sections, reached=reached), path=path)
 
 
 MIGRATIONS: list[Migration] = [_let_beacons_leave_the_root, _keep_a_journal]

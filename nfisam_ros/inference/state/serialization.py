@@ -1,7 +1,8 @@
-"""The solver's objects as plain arrays, with no pickle: a version, one JSON document and one block of numbers."""
+"""Objects as plain arrays, with no pickle: a version, one JSON document and one block of numbers."""
 
 import json
 import math
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import MISSING, Field, fields, is_dataclass
 from functools import cache
@@ -18,17 +19,23 @@ from nfisam_ros.inference.state.migrations import MIGRATIONS, VERSION, Record, r
 Table = list[Any]
 """As JSON holds the objects: for each, the name of its class and its encoded fields by name."""
 
-_SEQUENCES: dict[str, type] = {"list": list, "tuple": tuple, "frozenset": frozenset}
+UNSAVED = {"is_saved": False}
+"""The metadata of a field that is left out. It comes back as its default, or else must be set by the reader."""
+
+_SEQUENCES: dict[str, type] = {"list": list, "tuple": tuple, "frozenset": frozenset, "set": set}
 _VARIABLES: dict[str, type] = {kind.__name__: kind for kind in (Pose, Beacon, Scalar, Altitude, SquaredHeight)}
-_JSON_SCALARS = frozenset({type(None), bool, int, float, str})
+_JSON_SCALARS = frozenset({type(None), bool, int, float, np.float64, str})
 _as_json = json.JSONEncoder(check_circular=False, separators=(",", ":")).encode
 
 
-def encode(top: object) -> dict[str, Array]:
-    """Dataclasses go into a table and refer to each other by index, so sharing survives and depth does not matter."""
+def encode(top: object, stand_in: Callable[[Any], Any] | None = None) -> dict[str, Array]:
+    """Dataclasses go into a table and refer to each other by index, so sharing survives and depth does not matter.
+
+    `stand_in` gives the dataclass to save in place of any other object.
+    """
     blocks = [np.zeros(0)]
     # Row by row, since one call for the whole table would hold the GIL for as long as it takes.
-    rows = ",".join(map(_as_json, _tabulate(top, blocks)))
+    rows = ",".join(map(_as_json, _tabulate(top, blocks, stand_in)))
     objects = np.frombuffer(f"[{rows}]".encode(), np.uint8)
     return {"version": np.array(VERSION), "objects": objects, "numbers": np.concatenate(blocks)}
 
@@ -50,6 +57,8 @@ def decode(arrays: Mapping[str, Array], classes: list[type]) -> Any:
         for each, (name, values) in zip(objects, table, strict=True):
             for field in _fields_of(known[name]):
                 value = rich(values[field.name]) if field.name in values else _default(field)
+                if value is MISSING and field.metadata != UNSAVED:
+                    raise KeyError(field.name)
                 object.__setattr__(each, field.name, value)
         return objects[0]
     except InputError:
@@ -64,7 +73,7 @@ def require_readable(version: int, subject: str) -> None:
         raise InputError(f"{subject} {cause}: it has version {version}, and this one reads up to {VERSION}")
 
 
-def _tabulate(top: object, blocks: list[Array]) -> Iterator[Any]:
+def _tabulate(top: object, blocks: list[Array], stand_in: Callable[[Any], Any] | None = None) -> Iterator[Any]:
     """Yields the table's rows, and appends their arrays to `blocks`."""
     objects: list[Any] = [top]
     index_of, size = {id(top): 0}, 0
@@ -84,10 +93,16 @@ def _tabulate(top: object, blocks: list[Array]) -> Iterator[Any]:
             return kind.__name__, *map(plain, value)
         if kind is dict:
             return "dict", *map(plain, value.items())
+        if kind is deque:
+            return "deque", value.maxlen, *map(plain, value)
+        if isinstance(value, complex):
+            return "complex", value.real, value.imag
         if isinstance(value, np.generic):
             return value.item()
         if isinstance(value, str | int | float):
             return value
+        if stand_in and not is_dataclass(value):
+            value = stand_in(value)
         if id(value) not in index_of:
             if not is_dataclass(value):
                 raise InputError(f"a {kind.__name__} cannot be saved: make it a dataclass of numbers and arrays")
@@ -101,7 +116,7 @@ def _tabulate(top: object, blocks: list[Array]) -> Iterator[Any]:
         if kind is Record:
             yield each.kind, {name: plain(value) for name, value in each.fields.items()}
         else:
-            yield kind.__name__, {field.name: plain(getattr(each, field.name)) for field in _fields_of(kind)}
+            yield kind.__name__, {name: plain(getattr(each, name)) for name in _saved_names(kind)}
 
 
 def _value_decoder(objects: list[Any], numbers: Array) -> Callable[[Any], Any]:
@@ -114,6 +129,10 @@ def _value_decoder(objects: list[Any], numbers: Array) -> Callable[[Any], Any]:
             return numbers[start : start + math.prod(shape)].reshape(shape).astype(dtype)
         if tag == "object":
             return objects[value[1]]
+        if tag == "deque":
+            return deque(map(rich, value[2:]), value[1])
+        if tag == "complex":
+            return complex(*value[1:])
         if tag in _VARIABLES:
             return _VARIABLES[tag](value[1])
         return (dict if tag == "dict" else _SEQUENCES[tag])(map(rich, value[1:]))
@@ -135,11 +154,12 @@ def _migrated(table: Table, numbers: Array, version: int) -> tuple[Table, Array]
 
 
 def _default(field: Field[Any]) -> Any:
-    if field.default_factory is not MISSING:
-        return field.default_factory()
-    if field.default is MISSING:
-        raise KeyError(field.name)
-    return field.default
+    return field.default if field.default_factory is MISSING else field.default_factory()
+
+
+@cache
+def _saved_names(kind: Any) -> list[str]:
+    return [field.name for field in fields(kind) if field.metadata != UNSAVED]
 
 
 # A large state asks these of the same few types a hundred thousand times.

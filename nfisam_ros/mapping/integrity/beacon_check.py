@@ -8,10 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from nfisam_ros.graph.variables import Array
-from nfisam_ros.mapping.integrity.findings import Diagnosis, Remedy, Repair
+from nfisam_ros.mapping.integrity.findings import Diagnosis
 from nfisam_ros.mapping.integrity.fits import Place, Ranges, locate_beacon
 from nfisam_ros.mapping.integrity.pose_check import unexplained_change
 from nfisam_ros.mapping.integrity.view import AttachedRange, View, tolerance
+from nfisam_ros.mapping.journal import Remedy, Repair
 
 NOT_AS_SURVEYED = "is not where the survey has it. It may have been moved: mend the survey. It is mapped anew."
 
@@ -47,6 +48,8 @@ class BeaconWatch:
     repeats: int = 0
     nats: float = 0.0
     fits_in_a_row: int = 0
+    fitting_since: int = 0
+    """The serial of the first of those."""
     _unseen: int = 0
 
     @classmethod
@@ -61,6 +64,7 @@ class BeaconWatch:
         self.onset = self.onset if self.nats else attached
         self.nats = min(max(self.nats + (_MISS_NATS if is_odd else _FIT_NATS), 0.0), _MOST_NATS)
         self.latest, self.repeats, self._unseen = attached, self.repeats + 1, self._unseen + 1
+        self.fitting_since = self.fitting_since if self.fits_in_a_row else attached.observation.at.serial
         self.fits_in_a_row = 0 if is_odd else self.fits_in_a_row + 1
         self.anchor = self.anchor if miss else attached
 
@@ -81,7 +85,7 @@ class BeaconWatch:
             return None
         (beacon_id,) = latest.beacon_ids
         text = f"repeats the reading {latest.distance:.2f} m while the robot moves. It may have frozen or lost power"
-        repair = Repair(Remedy.UNFREEZE, first.at.serial + 1, beacon_id, latest.distance)
+        repair = Repair("unfreeze", first.at.serial + 1, beacon_id, latest.distance)
         return Diagnosis(beacon_id, "frozen", f"{text}. The repeats are not used.", repair)
 
 
@@ -133,7 +137,7 @@ class Examination:
                 heights = {self.height, self.height if known.height is None else known.height}
                 if max(Place(complex(*known.position), z).fits(ranges).mean() for z in heights) >= _NEARLY_ALL:
                     text = f"answers from where the survey has {other_id!r}. The two may be swapped: mend the survey"
-                    return self._found("survey", f"{text}. It is mapped from its ranges.", Remedy.REMAP, 0)
+                    return self._found("survey", f"{text}. It is mapped from its ranges.", "remap", 0)
         return None
 
     def _shared_id(self) -> Diagnosis | None:
@@ -156,7 +160,7 @@ class Examination:
         text = (
             f"answers from two places, {apart:.1f} m apart. Two beacons may share this id. It is left out of the map."
         )
-        return self._found("shared", text, Remedy.FORGET, self.onset.observation.at.serial)
+        return self._found("shared", text, "forget", self.onset.observation.at.serial)
 
     def _elsewhere(self) -> Diagnosis | None:
         is_miss = self.misses != 0
@@ -184,10 +188,10 @@ class Examination:
             return None
         if self._surveyed_at is None:
             text = "answers from a new place. It may have been moved, or another has its id. It is mapped anew."
-            return self._found("moved", text, Remedy.REMAP, int(self.serials[change]))
+            return self._found("moved", text, "remap", int(self.serials[change]))
         # At first the robot's own place can make up for a wrong entry, so a short fit does not show that it was right.
         was_right = self._way(~is_after & ~is_miss & ~fits) >= _LONG_WAY
-        return self._found("survey", NOT_AS_SURVEYED, Remedy.REMAP, int(self.serials[change]) * was_right)
+        return self._found("survey", NOT_AS_SURVEYED, "remap", int(self.serials[change]) * was_right)
 
     def _nowhere(self) -> Diagnosis | None:
         late, way = self.misses[self.is_late], self._way(self.is_late)
@@ -195,7 +199,7 @@ class Examination:
         if not (is_often_short or ((late != 0).mean() >= _NEARLY_ALL and way >= _ENDLESS_WAY)):
             return None
         text = "has ranges that fit no one place. It may be moving, or be faulty. They are not used until they fit."
-        return self._found("nowhere", text, Remedy.SILENCE, self.onset.observation.at.serial)
+        return self._found("nowhere", text, "silence", self.onset.observation.at.serial)
 
     def _short_from_one_spot(self) -> Diagnosis | None:
         """From one spot nothing can be mended, but a wall is still ruled out."""

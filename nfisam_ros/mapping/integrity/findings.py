@@ -2,33 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from enum import Enum, auto
 from typing import NamedTuple
 
+from nfisam_ros.frontend.input_checks import UNUSABLE
+from nfisam_ros.mapping.journal import Repair
 
-class Remedy(Enum):
-    REMAP = auto()
-    """The beacon begins anew, wherever its ranges put it."""
-    FORGET = auto()
-    """The beacon leaves the map, and its ranges are not used."""
-    SILENCE = auto()
-    """The beacon keeps its place, and its ranges are not used."""
-    READMIT = auto()
-    """A silenced beacon's ranges are used again."""
-    UNFREEZE = auto()
-    """The beacon's repeated readings are not used."""
-    RELOCALISE = auto()
-    """The robot is placed anew in the same map."""
-
-
-@dataclass(frozen=True)
-class Repair:
-    remedy: Remedy
-    since: int
-    """The serial of the waypoint from which it holds."""
-    beacon_id: str = ""
-    metres: float = 0.0
-    """The frozen reading, or how far the robot may have gone."""
+MISLEADING = frozenset(["axes", "degrees", "mirror", *UNUSABLE])
+"""Under these faults the pose may be anywhere, even while the ranges seem to fit."""
+CONVENTIONS = MISLEADING | {"gross scale"}
+"""Under these it is of no use to place the robot anew."""
+RUINOUS = CONVENTIONS | {"odometry"}
+"""Under these every other complaint would only be a symptom."""
 
 
 class Diagnosis(NamedTuple):

@@ -3,14 +3,17 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 import numpy as np
 
 from nfisam_ros.frontend.latents import DRIFT
+from nfisam_ros.frontend.report import Report
+from nfisam_ros.frontend.roster import any_surveyed
 from nfisam_ros.graph.variables import Array
 from nfisam_ros.mapping.integrity.fits import Ranges, squared_scale
+from nfisam_ros.mapping.integrity.history import STRETCH, History
 from nfisam_ros.mapping.integrity.survey_check import SurveyedTrack
 from nfisam_ros.mapping.integrity.view import MOST_RANGES, AttachedRange, View, evenly
 
@@ -37,6 +40,11 @@ _SOUND_STRETCH, _SOUND_SHARE = 0.1, 0.65
 """An estimate whose scale is this near odometry's, and which fits this share of the ranges, rules a gross ratio out."""
 _MEASURED_ERROR = 0.003
 """Of the smoothed path's length, over several typical ranges."""
+_LONG_STRETCH = 5.0
+"""In typical ranges. Odometry that reads in feet must go so far for the bearings to tell a scale."""
+_LOOKS_A_STRETCH = 4
+_BACKING_OFF, _LONGEST_WAIT = 0.1, 10.0
+"""A convention holds for a whole run. So a look waits for this share of the way so far, up to so many stretches."""
 
 
 @dataclass
@@ -88,6 +96,53 @@ class ScaleCheck:
         before, self._last_fine = self._last_fine, ratio
         is_steady = abs(ratio / before - 1) < _STEADY_SHARE and abs(math.log(ratio)) < math.log(_FARTHEST_FINE)
         return ratio if is_sure and is_steady and self._last_gross == 1.0 else None
+
+
+@dataclass
+class OdometryMonitor:
+    """When the two checks look, and what is told of them. Its numbers are metres along the track."""
+
+    mirror: MirrorCheck = field(default_factory=MirrorCheck)
+    scale: ScaleCheck = field(default_factory=ScaleCheck)
+    _began_at: float = math.inf
+    _looked_at: float = 0.0
+    _looked_closely_at: float = 0.0
+
+    def check(self, view: View, history: History, report: Report, is_urgent: bool) -> None:
+        metres, length = history.ranges[-1].observation.at.metres, STRETCH * view.typical_distance
+        self._began_at = min(self._began_at, metres)
+        wait = min(max(length / _LOOKS_A_STRETCH, _BACKING_OFF * (metres - self._began_at)), _LONGEST_WAIT * length)
+        is_due = metres - self._looked_at >= wait
+        if not (is_due or is_urgent):
+            return
+        stretch, self._looked_at = history.latest_stretch(view), metres if is_due else self._looked_at
+        if "mirror" in report.faults:
+            # No range is used under this fault, so a false alarm must be able to end.
+            if is_due and not self.mirror.is_mirrored(view, stretch) and self.mirror.is_cleared:
+                report.clear_fault("mirror", "The odometry fits the survey again, and the ranges are used again.")
+        elif is_due and (ratio := self.scale.gross_ratio(view, stretch, history.latest_stretch(view, _LONG_STRETCH))):
+            report.fault("gross scale", _scale_warning(ratio, view, is_learned=False))
+        elif any_surveyed(view.sensors.listed) and self.mirror.is_mirrored(view, stretch):
+            axes = "ned" if view.sensors.settings.odometry.axes != "ned" else "enu"
+            report.fault(
+                "mirror",
+                "The odometry looks mirrored against the survey, as north-east-down (NED) odometry is. No range is "
+                f"used. Set odometry.axes to {axes}, or see whether the survey has x and y the wrong way round.",
+            )
+        elif is_due and metres - self._looked_closely_at >= length / 2:
+            self._looked_closely_at = metres
+            if ratio := self.scale.fine_ratio(view, history.latest_stretch(view, math.inf)):
+                report.fault("scale", _scale_warning(ratio, view, is_learned=True))
+
+
+def _scale_warning(ratio: float, view: View, is_learned: bool) -> str:
+    settings = view.sensors.settings
+    outcome = "The map takes the ranges' scale, or a survey's" if is_learned else "The map may be wrong"
+    return (
+        f"The scales of the ranges and of odometry differ: the ranges make the drive about {ratio:.3g} times as long. "
+        f"{outcome}. If odometry is right, set range.scale to {settings.range.scale / ratio:.3g}. "
+        f"If the ranges are, set odometry.scale to {settings.odometry.scale * ratio:.3g}."
+    )
 
 
 def _by_beacon(ranges: Sequence[AttachedRange]) -> list[list[AttachedRange]]:

@@ -3,13 +3,18 @@
 import math
 from collections import defaultdict, deque
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from itertools import takewhile
 
 import numpy as np
 
+from nfisam_ros.frontend.odometer import LONGEST_DELAY
+from nfisam_ros.frontend.report import Report
 from nfisam_ros.frontend.track import LEAST_STEP
+from nfisam_ros.mapping.integrity.findings import CONVENTIONS, RUINOUS
 from nfisam_ros.mapping.integrity.fits import Ranges, place_track
+from nfisam_ros.mapping.integrity.history import History
 from nfisam_ros.mapping.integrity.view import AttachedRange, View, tolerance
+from nfisam_ros.mapping.journal import Repair
 
 _LATEST_RANGES = 64
 _ANONYMOUS_VOICES = 6
@@ -22,9 +27,17 @@ _STANDING_SECONDS = _SEARCH_SECONDS = 0.5
 _MOST = 0.75
 """Of the beacons or the ranges, so many must agree, which leaves room for a shadow."""
 _FIXING_BEACONS, _SETTLING_RANGES = 3, 12
+_STANDING = 0.1
+"""Metres that odometry may read while the robot counts as standing."""
+_PATIENCE_SECONDS = 5.0
+_QUIET_SECONDS = 30.0
+"""A contradiction that comes and goes is told once in so long, and a repair that has not helped is tried as seldom."""
+_MOST_RELOCALISATIONS, _RELOCALISATION_WAY = 3, 6.0
+"""So many within so many typical ranges of driving are no accident."""
 
 
-class Vote(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Vote:
     voice: str | int
     attached: AttachedRange
     miss: float
@@ -55,6 +68,10 @@ class PoseCheck:
         """Once the robot `is_elsewhere`, the verdict stands until the caller has acted on it."""
         if self.is_elsewhere:
             return
+        if self._votes and attached.observation.at.stamp < self._votes[-1].stamp - LONGEST_DELAY:
+            # The clock has restarted since a checkpoint.
+            self._votes.clear()
+            self.since, self.metres = None, 0.0
         beacon_ids = attached.observation.beacon_ids
         self._anonymous += len(beacon_ids) > 1
         voice = beacon_ids[0] if len(beacon_ids) == 1 else self._anonymous % _ANONYMOUS_VOICES
@@ -131,6 +148,57 @@ class PoseCheck:
             is_contradicted = len(by_voice) == 1 and self._has_short
         self.since = self.since or starts[-1] if is_contradicted else None
         self.metres = max(min(abs(vote.miss) for vote in own[-_STREAK:]) for own in streaks) if is_contradicted else 0.0
+
+
+@dataclass
+class PoseMonitor:
+    """What is done about a contradiction: it is told, the robot is placed anew, and in the end odometry is blamed."""
+
+    latest: PoseCheck = field(default_factory=PoseCheck)
+    _told_at: float = -math.inf
+    _relocalised_at: float = -math.inf
+    _relocalisations: list[float] = field(default_factory=list)
+    """The metres along the track of each."""
+
+    def check(self, view: View, history: History, report: Report, now: float) -> Repair | None:
+        pose, is_ruined = self.latest, not RUINOUS.isdisjoint(report.faults)
+        assert pose.since
+        is_standing, is_elsewhere = pose.is_standing, pose.is_elsewhere
+        # While the robot drives, the next metres may show a fault of odometry, which is the better thing to tell.
+        if not is_ruined and (is_standing or is_elsewhere or pose.seconds > _PATIENCE_SECONDS):
+            if abs(now - self._told_at) > _QUIET_SECONDS:
+                report.warn(
+                    f"The ranges contradict the robot's pose by {pose.metres:.1f} m. It may have been carried, or its "
+                    "wheels have slipped. Its covariance is widened until they agree."
+                )
+            self._told_at = now
+        pose.is_elsewhere = False
+        is_futile = is_ruined and (not is_standing or abs(now - self._relocalised_at) < _QUIET_SECONDS)
+        if not is_elsewhere or is_futile or not CONVENTIONS.isdisjoint(report.faults):
+            return None
+        self.latest, self._relocalised_at = PoseCheck(lost_by=pose.metres), now
+        metres = view.sensors.chain.ends[-1][1].metres
+        earliest = metres - _RELOCALISATION_WAY * view.typical_distance
+        # A robot that is carried in several stages has not been misled by its odometry.
+        self._relocalisations = [*(at for at in self._relocalisations if earliest < at < metres - _STANDING), metres]
+        if not is_ruined and len(self._relocalisations) >= _MOST_RELOCALISATIONS:
+            report.fault(
+                "odometry",
+                "The odometry keeps contradicting the ranges. Check its noise, axes and scale, the tag's place on the "
+                "robot, the clocks, and any survey.",
+            )
+        elif not is_ruined:
+            report.warn("The robot has moved without its odometry, and is placed anew from the ranges.")
+        return Repair("relocalise", _before_onset(history, pose.since.attached), metres=pose.metres)
+
+
+def _before_onset(history: History, first_miss: AttachedRange) -> int:
+    """The serial of a second earlier, as the ranges were off before they were clearly so."""
+    at = first_miss.observation.at
+    # A resumed run's clock may have restarted, so the search stops at the first range that is clearly older.
+    latest = (each.observation.at for each in reversed(history.ranges))
+    recent = takewhile(lambda each: each.serial >= at.serial or abs(at.stamp - each.stamp) <= LONGEST_DELAY, latest)
+    return min((each.serial for each in recent if 0 <= at.stamp - each.stamp <= 1.0), default=at.serial)
 
 
 def unexplained_change(earlier: AttachedRange, later: AttachedRange, sigma: float) -> float:

@@ -10,9 +10,10 @@ from nfisam_ros.frontend.chain import LEAST_SIGMA
 from nfisam_ros.frontend.latents import OWN_OFFSET_SIGMA
 from nfisam_ros.frontend.roster import beacon_variable
 from nfisam_ros.graph.variables import Array
-from nfisam_ros.mapping.integrity.findings import Diagnosis, Remedy, Repair
+from nfisam_ros.mapping.integrity.findings import Diagnosis
 from nfisam_ros.mapping.integrity.fits import Ranges, place_track
 from nfisam_ros.mapping.integrity.view import MOST_RANGES, AttachedRange, View, evenly
+from nfisam_ros.mapping.journal import Repair
 
 _PULLED_SIGMAS = 6.0
 _LEAST_ERROR = 0.3
@@ -78,7 +79,7 @@ def most_pulled(view: View, skipped: set[str]) -> Diagnosis | None:
                 worst = max(worst, (float(np.linalg.norm(pull / np.sqrt(taken))), beacon_id, error))
     _, beacon_id, error = worst
     text = f"is about {error:.1f} m from where the survey has it. Mend the survey. It is mapped from its ranges."
-    return Diagnosis(beacon_id, "survey", text, Repair(Remedy.REMAP, 0, beacon_id)) if beacon_id else None
+    return Diagnosis(beacon_id, "survey", text, Repair("remap", 0, beacon_id)) if beacon_id else None
 
 
 def oddly_offset(view: View, skipped: set[str]) -> Diagnosis | None:

@@ -15,9 +15,9 @@ from nfisam_ros.frontend.latents import SCALE, altitude_of, drift_values
 from nfisam_ros.frontend.roster import KnownBeacon, beacon_variable
 from nfisam_ros.graph.variables import Array, Pose, Samples
 from nfisam_ros.inference.posterior import Posterior
-from nfisam_ros.inference.trajectory import Trajectory
 from nfisam_ros.mapping.integrity.fits import Ranges
 from nfisam_ros.mapping.learning.sensors import Sensors
+from nfisam_ros.mapping.path import Path
 
 MOST_RANGES = 120
 """In one fit."""
@@ -29,7 +29,8 @@ _SHARED_METRES, _SHARED_SHARE = 0.1, 0.01
 wider has only covered up a fault."""
 
 
-class AttachedRange(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class AttachedRange:
     """An observation on the keyframe before it, so that it follows that pose as the estimate changes."""
 
     observation: Observation
@@ -69,12 +70,12 @@ def tolerance(sigma: Array | float) -> Array:
 class View:
     posterior: Posterior
     sensors: Sensors
-    trajectory: Trajectory
+    path: Path
     white_variance: float
     """Of one reading, from its neighbours alone. Zero if that is not known."""
     typical_distance: float
     listed: Mapping[str, KnownBeacon]
-    """As the user gave them, with the entries that have been disowned."""
+    """As the user gave them, with the entries that have been rejected."""
 
     def attach(self, observations: Iterable[Observation]) -> list[AttachedRange]:
         """Those from before the latest keyframes are left out."""
@@ -91,8 +92,8 @@ class View:
 
     def tags(self, ranges: Sequence[AttachedRange]) -> tuple[Array, Array]:
         """The tag's places on the smoothed path, as x + iy, and its heights."""
-        x, y, yaw = np.array([self.trajectory.poses[each.pose] for each in ranges]).T
-        altitudes = self.trajectory.altitudes
+        x, y, yaw = np.array([self.path.poses[each.pose] for each in ranges]).T
+        altitudes = self.path.altitudes
         heights = [
             altitudes[z] + each.rise
             if (z := altitude_of(each.pose)) in altitudes
@@ -165,10 +166,10 @@ class View:
         return np.asarray(distances[:, None] * scale + self.sensors.offset(beacon_id, self.samples))
 
     def _tag_samples(self, ranges: Sequence[AttachedRange]) -> tuple[Array, Array]:
-        """The smoothed path, attached from each sample of the newest pose. Both are (ranges, samples)."""
+        """The smoothed path, as it lies behind each sample of the newest pose. Both are (ranges, samples)."""
         (places, heights), newest = self.tags(ranges), self.sensors.chain.ends[-1][0]
-        (x, y, yaw), samples = self.trajectory.poses[newest], self.samples[newest]
+        (x, y, yaw), samples = self.path.poses[newest], self.samples[newest]
         turned = (places - complex(x, y))[:, None] * np.exp(1j * (samples[:, 2] - yaw))
         altitude = self.sensors.chain.altitude(newest)
-        lifts = self.samples[altitude][:, 0] - self.trajectory.altitudes[altitude] if altitude else np.zeros(_SAMPLES)
+        lifts = self.samples[altitude][:, 0] - self.path.altitudes[altitude] if altitude else np.zeros(_SAMPLES)
         return samples[:, :2] @ [1, 1j] + turned, heights[:, None] + lifts

@@ -27,16 +27,16 @@ _HEIGHT_SLACK, _OFFSET_SLACK = 0.3, 0.05
 """Metres. A learned value is biased by about so much, and a given one rounded by far less."""
 
 
-def as_made(settings: Settings, made: Settings, recent: Samples) -> tuple[Settings, list[Prior]]:
+def as_saved(settings: Settings, saved: Settings, recent: Samples) -> tuple[Settings, list[Prior]]:
     """The settings to go on with, and the priors that hold what was learned to values that are now given.
 
     The run's variables count from the values that it began with, so those stay in force.
     """
-    now, then = settings.held(), made.held()
+    now, then = settings.held(), saved.held()
     for name in _FIXED:
         if now[name] != then[name]:
             raise Refusal(f"{name} is {now[name]}, but the run was made with {then[name]}")
-    _compare_tags(settings, made)
+    _compare_tags(settings, saved)
     kept: dict[str, Any] = {}
     pins = []
     for name, latent in _LATENTS.items():
@@ -82,10 +82,10 @@ def mounting_pins(
             _compare("beacons.offsets", beacon_id, offset, sensors.given(beacon_id)[1] or 0.0, None, 0.0)
 
 
-def _compare_tags(settings: Settings, made: Settings) -> None:
+def _compare_tags(settings: Settings, saved: Settings) -> None:
     """A tag may be added or left off, but one that the run has used cannot have been elsewhere."""
-    for tag in made.tags.ids:
-        now, then = listed_place(tag, settings), listed_place(tag, made)
+    for tag in saved.tags.ids:
+        now, then = listed_place(tag, settings), listed_place(tag, saved)
         if now and then and now != then:
             raise Refusal(f"tags.x, y and z put {tag!r} at {now}, but the run was made with {then}", "them")
 

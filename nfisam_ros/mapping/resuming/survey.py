@@ -39,7 +39,7 @@ def overlay(
     changed = [each for each, known in now.items() if each not in before or before[each].position != known.position]
     if not changed:
         return Overlay(None, [], [])
-    # Where the old run has each beacon: by its survey if the ranges have not disowned that, and else by its map.
+    # Where the old run has each beacon: by its survey if the ranges have not rejected that, and else by its map.
     trusted = {each: known for each, known in before.items() if each not in chain.rejected_entries}
     mapped = [each for each in now if each not in trusted and posterior.is_resolved(beacon_variable(each))]
     places, sigmas = _shape([posterior.recent[beacon_variable(each)] @ [1, 1j] for each in mapped], bool(trusted))

@@ -1,4 +1,4 @@
-"""The parameters that made a checkpoint, or as much of them as one that holds none gives away."""
+"""A checkpoint of format 1 holds no parameters, but its factors and its map give some of them away."""
 
 import math
 from dataclasses import replace
@@ -26,8 +26,10 @@ _TAG_METRES, _TAG_SHARE = 0.1, 0.25
 """Among so many ranges, one was taken this near to its keyframe: within so many metres, plus this share of a step."""
 
 
-def guess_made(settings: Settings, listed: dict[str, KnownBeacon], chain: Chain, posterior: Posterior) -> SavedSettings:
-    """For a checkpoint of format 1: today's parameters, but for what its factors and its map show was otherwise."""
+def guess_settings(
+    settings: Settings, listed: dict[str, KnownBeacon], chain: Chain, posterior: Posterior
+) -> SavedSettings:
+    """Today's parameters, but for what its factors and its map show was otherwise."""
     _check_tag(settings, posterior)
     recent, changes = posterior.recent, dict[str, object]()
     if SCALE in recent:
