@@ -38,6 +38,7 @@ from nfisam_ros.inference.state.rewriting import former_name, renamed, rewritten
 from nfisam_ros.inference.state.root import Root
 from nfisam_ros.inference.state.serialization import decode, encode
 from nfisam_ros.inference.state.surveyed import SurveyedBeacon
+from nfisam_ros.inference.update.allowance import Allowance
 from nfisam_ros.inference.update.default_update import DefaultUpdate
 from nfisam_ros.inference.update.gaussian_update import GaussianUpdate
 from nfisam_ros.inference.update.handover import as_particles
@@ -63,11 +64,12 @@ class SolverState:
     root_clique: Clique | None = None
     """The root as a flow, which only the `paper` preset has."""
     updates: int = 0
+    allowance: Allowance = field(default_factory=Allowance)
 
 
 # Checkpoints hold these classes' names and fields, and the factors'. Changing any of them needs a migration.
 _SAVED_CLASSES: list[type] = [
-    *(SolverState, Root, Misfits, Particles, Clique, Conditional, Chart),
+    *(SolverState, Root, Misfits, Allowance, Particles, Clique, Conditional, Chart),
     *(TriangularFlow, PlaneWarp, MarginalWarp, NullHypothesis, Ring, BeaconMixture),
     *(Mounting, Drift, Travel),
     *(Stretch, LastPose, SurveyedBeacon),
@@ -92,6 +94,7 @@ class Solver:
         began, factors = working_time(), list(factors)
         self._check(factors)
         state = replace(self._state, root=self._within_lag(), updates=self._state.updates + 1)
+        state.allowance = replace(state.allowance)
         if state.root.is_gaussian:
             state.particle_count = self.settings.solver.particles
         trainer = self._trainer(state.updates)
@@ -125,7 +128,7 @@ class Solver:
         state = self._state
         if not state.root.is_gaussian:
             return False
-        update = GaussianUpdate(state.root.copy(), replace(state.misfits), self.settings.solver)
+        update = GaussianUpdate(state.root.copy(), replace(state.misfits), self.settings.solver, state.allowance)
         try:
             with np.errstate(all="ignore"):
                 update.revise(replacements(state.root, factors))
@@ -188,7 +191,9 @@ class Solver:
     def _begin(self, state: SolverState, trainer: Trainer) -> DefaultUpdate | PaperUpdate:
         root, settings = state.root, replace(self.settings.solver, particles=state.particle_count)
         if self.settings.preset == "default":
-            return DefaultUpdate(root, replace(state.misfits, may_repair=self.may_repair), settings, trainer)
+            return DefaultUpdate(
+                root, replace(state.misfits, may_repair=self.may_repair), settings, trainer, state.allowance
+            )
         return PaperUpdate(
             as_particles(root, settings.particles, trainer.rng) if root.is_gaussian else root.copy(), trainer
         )

@@ -49,7 +49,7 @@ def test_poses_leave_the_root_although_the_weights_stay_even(monkeypatch):
     steps, _ = drive(circle(60), {"L0": (20, 5)}, sigma=50)
     steps[0].insert(1, Prior(L0, [20, 5], 0.01 * np.eye(2)))
     solver = make_solver()
-    monkeypatch.setattr(handover, "_FIRST_POSES", len(steps))
+    monkeypatch.setattr(handover, "FIRST_POSES", len(steps))
     posteriors = [solver.update(step) for step in steps]
     assert not any(posterior.root.is_gaussian for posterior in posteriors)
     assert max(len(posterior.root.poses) for posterior in posteriors) < 20

@@ -1,9 +1,11 @@
 """When poses leave the root, and by which kind of flow."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 from nfisam_ros.flows.normality import NORMAL_ENOUGH
 from nfisam_ros.flows.training import Trainer
+from nfisam_ros.graph.measurement import Factor
 from nfisam_ros.graph.roles import odometry_ends
 from nfisam_ros.graph.tree import connected_parts, eliminate
 from nfisam_ros.graph.variables import Beacon, Pose, Variable
@@ -56,6 +58,25 @@ def split(root: Root, settings: SolverSettings, trainer: Trainer, needed: Collec
         if frontals := [pose for pose in root.poses if pose not in staying]:
             root.attach(trained_clique(root, frontals, trainer, may_retry=not moves))
     return moves
+
+
+def collapse(root: Root, trainer: Trainer, needed: Collection[Variable], deferred: Sequence[Factor]) -> list[Factor]:
+    """Make an unweighted root cheap to move, by flows that are fitted in closed form. They blur, and so stay wide.
+
+    Deferred factors leave with their poses, unused until least squares reopens the clique. Returns the others.
+    """
+    kept = {*_chain_ends(root), *needed}
+    staying = set(root.in_order(kept.intersection(root.poses))[-_MOST_SEPARATOR_POSES:])
+    if len(frontals := [pose for pose in root.poses if pose not in staying]) < RECENT_POSES:
+        return list(deferred)
+    hasty = replace(
+        trainer, settings=replace(trainer.settings, training_samples=root.particles.count, max_iterations=0)
+    )
+    clique = trained_clique(root, frontals, hasty, may_retry=False)
+    own = {*clique.frontals, *clique.separator}
+    leaving = [factor for factor in deferred if not set(frontals).isdisjoint(factor.variables)]
+    root.attach(replace(clique, factors=(*clique.factors, *(f for f in leaving if own.issuperset(f.variables)))))
+    return [factor for factor in deferred if factor not in leaving]
 
 
 def _chain_ends(root: Root) -> set[Pose]:

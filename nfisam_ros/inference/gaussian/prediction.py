@@ -54,8 +54,8 @@ class Prediction(NamedTuple):
 
     misses: Array
     """For each measurement, by how much it misses all that the prior allows."""
-    bends: Array
-    """For each measurement, how far its residual curves across the uncertainty of its variables."""
+    widenings: Array
+    """For each measurement, the further variance of noise that would answer its objection."""
     objections: list[str]
     """For each measurement, why it would leave the root other than Gaussian. Empty if it would not."""
     variances: Array
@@ -84,11 +84,12 @@ def predict(table: Table, prior: Laplace, estimate: Array) -> Prediction:
         for index in owner[applies].tolist():
             objections[index] = cause
     misses = np.maximum(np.abs(standard[..., 0]) - _CLOUD_SIGMAS * np.sqrt(along), 0.0).max(1)
-    if len(starts) < len(owner):
-        return Prediction(
-            np.minimum.reduceat(misses, starts), np.maximum.reduceat(bends.max(1), starts), objections, variances
-        )
-    return Prediction(misses, bends.max(1), objections, variances)
+    # A curve is the square of a normal, whose mean square is three times its squared mean. A choice among candidates
+    # or noises no longer moves the estimate apart once the noise is as wide as the prediction.
+    widenings = 3 * bends.max(1) ** 2 + widest * (causes.get(RIVALS, False) | causes.get(OUTLIER, False))
+    return Prediction(
+        np.minimum.reduceat(misses, starts), np.maximum.reduceat(widenings, starts), objections, variances
+    )
 
 
 def _bends(table: Table, covariances: Array, estimate: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from nfisam_ros.graph.measurement import Composite, Factor
 from nfisam_ros.graph.variables import Array
+from nfisam_ros.inference.smc.work import evaluation_work
 from nfisam_ros.inference.state.messages import Message
 from nfisam_ros.inference.state.particles import Particles
 from nfisam_ros.inference.tables import Rows, by_kind, table_of
@@ -23,7 +24,8 @@ class Density:
     """Measurements run in their models' kernels. A factor that has only a density is differentiated numerically."""
 
     def __init__(self, factors: Iterable[Factor], rows: Rows) -> None:
-        groups, others = by_kind(factors)
+        groups, others = by_kind(factors := list(factors))
+        self.work, self._counts = evaluation_work(factors), list[int]()
         self._terms: list[Term] = [_term(factor, rows) for factor in others]
         self._tables = [table_of(group, rows) for group in groups]
 
@@ -31,12 +33,17 @@ class Density:
         """Return the product with a power of another density."""
         product = Density((), {})
         product._terms = self._terms + [partial(_raised, other, power)] * bool(other._terms or other._tables)
-        product._tables = self._tables
+        product._tables, product.work = self._tables, self.work + other.work
         return product
+
+    def evaluations(self, count: int) -> float:
+        """How often it has been evaluated on all of a root with so many particles, whole or in shards."""
+        return sum(self._counts) / count
 
     def __call__(self, world: Array, gradient: Array = _NO_GRADIENT, weight: Array | float = 1.0) -> Array:
         """Return the (count,) log-density of (rows, count) particles, and add `weight` times its gradient."""
         total = np.zeros(world.shape[1])
+        self._counts.append(len(total))
         weights = total + weight
         for table in self._tables:
             table.model.add_density(world, table.rows, table.numbers, gradient, weights, total)

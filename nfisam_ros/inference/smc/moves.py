@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
 from numpy.random import Generator
@@ -16,6 +15,7 @@ from nfisam_ros.inference.smc.jumps import Jumps, JumpTargets
 from nfisam_ros.inference.smc.metric import Curvature, Metric, moving_chart
 from nfisam_ros.inference.smc.report import MoveRecord
 from nfisam_ros.inference.smc.resampling import effective_size, resample
+from nfisam_ros.inference.smc.work import step_work
 from nfisam_ros.inference.state.particles import Particles
 from nfisam_ros.inference.state.root import Root
 
@@ -46,7 +46,7 @@ def rejuvenate(root: Root, rng: Generator, entering: Sequence[Factor] = (), powe
     arrays, step_sizes, acceptances = zip(*in_parallel(lambda shard: mover.glide(shard, metric), shards), strict=True)
     root.particles, root.log_weights = particles.holding(np.hstack(arrays)), np.zeros(particles.count)
     root.step_size = float(np.mean(step_sizes))
-    return MoveRecord(size_before, float(np.mean(acceptances)))
+    return MoveRecord(size_before, float(np.mean(acceptances)), mover.work_done())
 
 
 def pooled(root: Root, count: int, rng: Generator, moves: int = 1) -> Particles:
@@ -71,16 +71,27 @@ class _Mover:
     def __init__(self, root: Root, entering: Sequence[Factor], power: float) -> None:
         rows = root.particles.rows
 
-        @cache
+        self._densities: dict[tuple[Variable, ...], Density] = {}
+
         def density_of(*variables: Variable) -> Density:
-            touching = [factor for factor in entering if not set(variables).isdisjoint(factor.variables)]
-            return Density(root.touching(variables), rows).times(Density(touching, rows), power)
+            if variables not in self._densities:
+                own = Density([f for f in entering if not set(variables).isdisjoint(f.variables)], rows)
+                # Shards on two threads may both come here, and must count their work on the same one.
+                self._densities.setdefault(variables, Density(root.touching(variables), rows).times(own, power))
+            return self._densities[variables]
 
         self.root, self.is_tempered = root, bool(entering)
         self.target = Density(root.factors, rows).times(Density(entering, rows), power)
         self.chart, self.odometry = moving_chart(root)
         self.hamiltonian = Hamiltonian(self.chart, self.target)
         self.jump_targets = JumpTargets.of(root, [*root.factors, *entering], density_of)
+
+    def work_done(self) -> float:
+        count, rows = self.root.particles.count, len(self.root.particles.array)
+        steps = step_work(rows) * self.target.evaluations(count)
+        return steps + sum(
+            density.work * density.evaluations(count) for density in [self.target, *self._densities.values()]
+        )
 
     def jump(self, world: Array, rng: Generator) -> tuple[_Shard, Curvature]:
         """Let (rows, count) particles jump between modes, and measure the curvature where they land."""

@@ -12,6 +12,7 @@ class MoveRecord:
     """The effective sample size before resampling, as a number of particles."""
     acceptance: float
     """The share of Hamiltonian trajectories that were accepted."""
+    work: float
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,12 @@ class TemperingRecord:
     effective_sizes: tuple[float, ...]
     """The effective sample size after each stage."""
     moves: tuple[MoveRecord, ...]
+    ran_out: bool = False
+    """Whether it was given up for want of time, and not because the factors contradict the root."""
+
+    @property
+    def work(self) -> float:
+        return sum(move.work for move in self.moves)
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ from nfisam_ros.inference.smc.resampling import (
 from nfisam_ros.inference.state.root import Root
 
 _MOST_STAGES = 60
-"""Factors that need more are taken to contradict the posterior, which bounds the time of an update."""
+"""Factors that need more are taken to contradict the posterior."""
 _CONFLICT_NATS = 60.0
 """Evidence this far below the factors' best fit means that they contradict the posterior."""
 _NATS_PER_FACTOR = 5.0
@@ -37,7 +37,7 @@ _LEAST_LOG_STEP, _BISECTIONS = -40.0, 9
 """These find a step as small as 4e-18 of the remaining power, to within 8 %."""
 
 
-def temper(root: Root, factors: Sequence[Factor], rng: Generator) -> TemperingRecord:
+def temper(root: Root, factors: Sequence[Factor], rng: Generator, most_work: float = np.inf) -> TemperingRecord:
     """Multiply the root by factors on its variables. If it cannot explain them, it keeps the particles that it had."""
     before = root.particles, root.log_weights
     likelihood = Density(factors, root.particles.rows)
@@ -58,6 +58,9 @@ def temper(root: Root, factors: Sequence[Factor], rng: Generator) -> TemperingRe
         if power == 1.0:
             root.factors += factors
             return TemperingRecord(True, tuple(sizes), tuple(moves))
+        if sum(move.work for move in moves) >= most_work:
+            root.particles, root.log_weights = before
+            return TemperingRecord(False, tuple(sizes), tuple(moves), ran_out=True)
         moves.append(rejuvenate(root, rng, factors, power))
     root.particles, root.log_weights = before
     return TemperingRecord(False, tuple(sizes), tuple(moves))

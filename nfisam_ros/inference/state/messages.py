@@ -18,6 +18,9 @@ from nfisam_ros.inference.state.chart import Chart
 from nfisam_ros.inference.state.particles import Particles
 from nfisam_ros.jit import use_numpy
 
+_LEAST_CENTRED = 100
+"""Fewer samples would depend noticeably on each other."""
+
 
 @dataclass(eq=False)
 class Message(Factor):
@@ -131,6 +134,15 @@ class Quotient(Composite):
         return signs @ log_densities, signs
 
 
+def centred_normals(shape: tuple[int, int], rng: Generator) -> Array:
+    """Each of the (count, dim) numbers is standard normal, and the columns' means have no sampling error."""
+    noise, count = rng.standard_normal(shape), shape[0]
+    if count >= _LEAST_CENTRED:
+        noise -= noise.mean(0)
+        noise *= (count / (count - 1)) ** 0.5
+    return noise
+
+
 @dataclass(eq=False)
 class Conditional:
     """p(frontals | given) as a triangular flow. The chart lists the given variables first."""
@@ -155,7 +167,7 @@ class Conditional:
         """With no generator, the flow's image of zero noise: a point estimate."""
         local, split = self._local(values, count), self._first_frontal_row
         shape = count, len(local) - split
-        noise = np.zeros(shape) if rng is None else rng.standard_normal(shape)
+        noise = np.zeros(shape) if rng is None else centred_normals(shape, rng)
         local[split:] = from_noise(self.flow, noise, local[FIRST_ROW:split].T).T
         return Particles({v: self.chart.rows[v] for v in self.frontals}, self.chart.to_world(local)).export()
 

@@ -13,8 +13,9 @@ from nfisam_ros.inference.smc.report import MoveRecord, TemperingRecord
 from nfisam_ros.inference.smc.resampling import resample
 from nfisam_ros.inference.state.root import Root
 from nfisam_ros.inference.update.agenda import Agenda
+from nfisam_ros.inference.update.allowance import Allowance
 from nfisam_ros.inference.update.gaussian_update import GaussianUpdate
-from nfisam_ros.inference.update.handover import as_gaussian, as_particles, has_mountings
+from nfisam_ros.inference.update.handover import FIRST_POSES, as_gaussian, as_particles, has_mountings
 from nfisam_ros.inference.update.particle_update import ParticleUpdate
 from nfisam_ros.inference.update.recovery import Event, Misfits
 from nfisam_ros.settings.solver import SolverSettings
@@ -28,6 +29,7 @@ class DefaultUpdate:
     misfits: Misfits
     settings: SolverSettings
     trainer: Trainer
+    allowance: Allowance
     events: list[Event] = field(default_factory=list)
     records: list[MoveRecord | TemperingRecord] = field(default_factory=list)
     objection: str = ""
@@ -41,7 +43,9 @@ class DefaultUpdate:
         return waiting
 
     def _advance(self, factors: list[Factor]) -> list[Factor]:
-        if not self.root.serials and has_mountings(factors):
+        poses = len(self._new_poses(factors))
+        self.allowance.renew(poses)
+        if not self.root.serials and (has_mountings(factors) or poses > FIRST_POSES):
             with suppress(NotGaussian):
                 return self._by_least_squares(factors, replace(Root.empty(1), serials=self.root.serials))
         if self.root.is_gaussian:
@@ -51,7 +55,9 @@ class DefaultUpdate:
                 self.root = as_particles(self.root, self.settings.particles, self.trainer.rng)
         waiting = self._by_particles(factors)
         try:
-            update = as_gaussian(resample(self.root, self.trainer.rng), self.misfits, self.settings, self.trainer.rng)
+            update = as_gaussian(
+                resample(self.root, self.trainer.rng), self.misfits, self.settings, self.allowance, self.trainer.rng
+            )
             update.eliminate()
             self.root, self.objection = update.root, ""
         except NotGaussian as e:
@@ -59,7 +65,7 @@ class DefaultUpdate:
         return waiting
 
     def _by_least_squares(self, factors: list[Factor], root: Root) -> list[Factor]:
-        update = GaussianUpdate(root.copy(), replace(self.misfits), self.settings)
+        update = GaussianUpdate(root.copy(), replace(self.misfits), self.settings, self.allowance)
         with self.root.undoing_births_on_error():
             waiting = update.run(factors)
         self.root, self.misfits = update.root, update.misfits
@@ -67,17 +73,20 @@ class DefaultUpdate:
         return waiting
 
     def _by_particles(self, factors: list[Factor]) -> list[Factor]:
-        update = ParticleUpdate(self.root.copy(), replace(self.misfits), self.settings, self.trainer)
+        update = ParticleUpdate(self.root.copy(), replace(self.misfits), self.settings, self.trainer, self.allowance)
         waiting = update.run(factors)
         self.root, self.misfits = update.root, update.misfits
         self.events += update.events
         self.records += update.records
         return waiting
 
+    def _new_poses(self, factors: Sequence[Factor]) -> set[Pose]:
+        return {v for f in factors for v in f.variables if isinstance(v, Pose) and v not in self.root.serials}
+
     def _batches(self, factors: Sequence[Factor]) -> list[list[Factor]]:
         """A large update goes in parts, in the agenda's order, so that the root stays small and may change its kind."""
         most, born = self.settings.clique_poses + RECENT_POSES, set[Variable]()
-        if len({v for f in factors for v in f.variables if isinstance(v, Pose) and v not in self.root.serials}) <= most:
+        if len(self._new_poses(factors)) <= most:
             return [list(factors)]
         agenda = Agenda(factors, lambda variable: variable in born or variable in self.root.serials)
         batches, poses = [list[Factor]()], 0

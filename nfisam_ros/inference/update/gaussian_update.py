@@ -18,12 +18,14 @@ from nfisam_ros.inference.gaussian.expanding import CLOUD_SIZE, expand, refreshe
 from nfisam_ros.inference.gaussian.least_squares import Laplace, NotGaussian, Stepper, minimise
 from nfisam_ros.inference.gaussian.linearisation import Linearisation, Quadratic, can_linearise
 from nfisam_ros.inference.gaussian.prediction import CURVED, Prediction, has_open_heading, predict
+from nfisam_ros.inference.smc.work import move_work
 from nfisam_ros.inference.state.leaves import coupling_of, is_beacon_leaf
 from nfisam_ros.inference.state.messages import GaussianMessage, Message
 from nfisam_ros.inference.state.root import Root
 from nfisam_ros.inference.tables import by_kind, table_of
 from nfisam_ros.inference.update import recovery
 from nfisam_ros.inference.update.agenda import Agenda
+from nfisam_ros.inference.update.allowance import Allowance
 from nfisam_ros.inference.update.births import checked_sample
 from nfisam_ros.inference.update.recovery import Event, Misfits
 from nfisam_ros.settings.solver import SolverSettings
@@ -49,6 +51,7 @@ class GaussianUpdate:
     root: Root
     misfits: Misfits
     settings: SolverSettings
+    allowance: Allowance
     events: list[Event] = field(default_factory=list)
     coupling: float = 0.0
     """The largest of the leaves that it fitted."""
@@ -62,7 +65,7 @@ class GaussianUpdate:
         for fresh, misfit in self.fit_open_beacons(heard).items():
             self.misfits.record(fresh, misfit < recovery.EXPLAINED_SIGMAS, True)
         has_room = 2 * len(self.root.poses) < self.settings.max_root_poses and not self.has_open_mountings
-        if had_one_mode and np.isinf(self.coupling) and has_room:
+        if had_one_mode and np.isinf(self.coupling) and has_room and self.affords_particles:
             raise NotGaussian("the path may have gone by either side of an open beacon")
         if self.misfits.lost_since() or self.misfits.moved_beacon(self.root, np.random.default_rng(0)):
             raise NotGaussian("the ranges have stopped fitting")
@@ -155,6 +158,12 @@ class GaussianUpdate:
         return any(len(leaf.frontals) > 1 for leaf in self.root.children if is_beacon_leaf(leaf))
 
     @property
+    def affords_particles(self) -> bool:
+        """Otherwise the root stays Gaussian wherever that only makes it wider."""
+        ranges = [factor for leaf in self.root.children if is_beacon_leaf(leaf) for factor in leaf.factors]
+        return self.allowance.affords(move_work([*self.root.factors, *ranges]))
+
+    @property
     def _estimate(self) -> Array:
         return self.root.particles.array[:, 0]
 
@@ -211,7 +220,7 @@ class GaussianUpdate:
         root, estimate = self.root, self._estimate
         quadratic = Linearisation(root.factors, root.particles.rows)(estimate)
         prior = Laplace(quadratic)
-        if has_open_heading(root, prior):
+        if has_open_heading(root, prior) and self.affords_particles:
             raise NotGaussian("the heading is too uncertain")
         groups, unmodelled = by_kind(closing)
         taken, postponed = list[Factor](), dict[Factor, tuple[str, float]]()
@@ -239,12 +248,12 @@ class GaussianUpdate:
     def _screened(
         self, group: Sequence[Measurement], prediction: Prediction, postponed: dict[Factor, tuple[str, float]]
     ) -> list[Measurement]:
-        """Those that can go in now. The others join the `postponed`, each with its objection and its bend."""
+        """Those that can go in now. The others join the `postponed`, each with its objection and its widening."""
         taken: list[Measurement] = []
-        rows = zip(group, prediction.misses.tolist(), prediction.bends.tolist(), prediction.objections, strict=True)
-        for factor, miss, bend, objection in rows:
+        rows = zip(group, prediction.misses.tolist(), prediction.widenings.tolist(), prediction.objections, strict=True)
+        for factor, miss, widening, objection in rows:
             if objection:
-                postponed[factor] = objection, bend
+                postponed[factor] = objection, widening
             elif isinstance(factor, Ranging):
                 taken.append(self.misfits.screen(factor, miss, self.events))
             elif miss > recovery.HOPELESS_SIGMAS and len(factor.noise) == 1:
@@ -256,15 +265,17 @@ class GaussianUpdate:
     def _objected(self, postponed: Mapping[Factor, tuple[str, float]]) -> list[Factor]:
         """Decide on measurements of which none is linear. Returns those that wait."""
         root, objections = self.root, [objection for objection, _ in postponed.values()]
-        if len(self._estimate) < _CHEAP_DIMENSIONS or not root.poses:
+        if not root.poses or (len(self._estimate) < _CHEAP_DIMENSIONS and self.affords_particles):
             raise NotGaussian(objections[0])
         if root.serials[root.poses[-1]] - min(root.serials[f.variables[0]] for f in postponed) <= _PATIENCE_SERIALS:
             return list(postponed)
-        ranges = {factor: bend for factor, (_, bend) in postponed.items() if isinstance(factor, Ranging)}
-        if not self.has_open_mountings or set(objections) != {CURVED} or len(ranges) < len(postponed):
+        widened: list[Factor] = [
+            f.widened(f.sigma**2 * own[1]) for f, own in postponed.items() if isinstance(f, Ranging)
+        ]
+        suits_particles = not self.has_open_mountings or set(objections) != {CURVED}
+        if len(widened) < len(postponed) or (suits_particles and self.affords_particles):
             raise NotGaussian(objections[0])
-        # A curve counts as noise. It is the square of a normal, whose mean square is three times its squared mean.
-        return self._close_loops([factor.widened(3 * (bend * factor.sigma) ** 2) for factor, bend in ranges.items()])
+        return self._close_loops(widened)
 
     def _reopen_for(self, factors: Sequence[Factor], skipped: Collection[Beacon]) -> None:
         """Bring the factors' old variables back into the root. The leaf of an open beacon only moves up to it."""

@@ -1,8 +1,9 @@
 """The `default` preset: particles carry the root from update to update, and flows carry the rest of the tree."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 from nfisam_ros.flows.training import Trainer
 from nfisam_ros.graph.measurement import Factor
@@ -11,18 +12,22 @@ from nfisam_ros.graph.tree import paths_to
 from nfisam_ros.graph.variables import Pose, Variable
 from nfisam_ros.inference.elimination.cutting import cut_stretches, due_stretches
 from nfisam_ros.inference.elimination.rotation import raise_to_root
-from nfisam_ros.inference.elimination.splitting import RECENT_POSES, split, split_is_due
+from nfisam_ros.inference.elimination.splitting import RECENT_POSES, collapse, split, split_is_due
 from nfisam_ros.inference.elimination.surveys import first_range_leaf, split_unheard
 from nfisam_ros.inference.smc.moves import rejuvenate
 from nfisam_ros.inference.smc.report import MoveRecord, TemperingRecord
 from nfisam_ros.inference.smc.resampling import has_spare_samples, resample
 from nfisam_ros.inference.smc.tempering import temper
+from nfisam_ros.inference.smc.work import move_work
 from nfisam_ros.inference.state.root import Root
 from nfisam_ros.inference.update import recovery
 from nfisam_ros.inference.update.agenda import Agenda
+from nfisam_ros.inference.update.allowance import Allowance
 from nfisam_ros.inference.update.drawing import draw
 from nfisam_ros.inference.update.recovery import Event, Misfits
 from nfisam_ros.settings.solver import SolverSettings
+
+Record = TypeVar("Record", MoveRecord, TemperingRecord)
 
 
 @dataclass
@@ -33,16 +38,19 @@ class ParticleUpdate:
     misfits: Misfits
     settings: SolverSettings
     trainer: Trainer
+    allowance: Allowance
     events: list[Event] = field(default_factory=list)
     records: list[MoveRecord | TemperingRecord] = field(default_factory=list)
     _closing: list[Factor] = field(default_factory=list)
     """These factors close loops, and wait to be tempered in together."""
+    _deferred: list[Factor] = field(default_factory=list)
+    """These close loops too, but the allowance was spent. The posterior is wider without them."""
     _unchecked_poses: int = 0
     """This many poses were drawn since the last look for some that can leave."""
     _repairing: bool = False
 
     def run(self, factors: Sequence[Factor]) -> list[Factor]:
-        """Take the factors in, and return those that nothing connects to a prior yet."""
+        """Take the factors in, and return those that wait: for a prior to connect to, or for a later update's work."""
         self._reopen_for(factors)
         agenda = Agenda(factors, self.root.serials.__contains__)
         for factor, missing in agenda:
@@ -54,7 +62,7 @@ class ParticleUpdate:
             self._draw(agenda, factor, missing)
         self._temper()
         self._move_and_eliminate([])
-        return list(agenda.left.values())
+        return [*self._deferred, *agenda.left.values()]
 
     def replay(self, factors: Sequence[Factor]) -> None:
         """Take in again the factors whose variables a repair took out of the root."""
@@ -68,8 +76,11 @@ class ParticleUpdate:
 
     def _temper(self) -> None:
         """Temper in the factors that close loops: all at once, or else one by one to find those that do not fit."""
-        closing, self._closing = [self._screened(factor) for factor in self._closing], []
-        if not closing:
+        closing, self._closing = self._closing, []
+        if self.allowance.is_spent:
+            self._deferred += closing
+            return
+        if not (closing := [self._screened(factor) for factor in closing]):
             return
         if not self._try_tempering(closing):
             for factor in closing:
@@ -79,34 +90,52 @@ class ParticleUpdate:
             self._repair()
 
     def _try_tempering(self, factors: Sequence[Factor]) -> bool:
+        """Returns False if they contradict the root."""
         root, mentions = self.root, Counter(variable for factor in factors for variable in factor.variables)
         # Under a fixed lag, a beacon deep in the tree would keep all the cliques above it alive.
         lone = [] if self.settings.lag_poses else [f for f in factors if mentions[f.variables[-1]] == 1]
         leaves = {factor: leaf for factor in lone if (leaf := first_range_leaf(root, factor))}
         messages = [leaf.message for leaf in leaves.values() if leaf.message]
-        record = temper(root, [*(factor for factor in factors if factor not in leaves), *messages], self.trainer.rng)
-        self.records.append(record)
+        entering = [*(factor for factor in factors if factor not in leaves), *messages]
+        record = self._recorded(temper(root, entering, self.trainer.rng, self.allowance.left))
+        if record.ran_out:
+            self._deferred += factors
+            return True
         if record.succeeded and leaves:
             root.remove([], messages)
             root.attach(*leaves.values())
         return record.succeeded
 
     def _move(self) -> None:
-        self.records.append(rejuvenate(self.root, self.trainer.rng))
+        self._recorded(rejuvenate(self.root, self.trainer.rng))
+
+    def _recorded(self, record: Record) -> Record:
+        self.records.append(record)
+        self.allowance.spend(record.work)
+        return record
+
+    def _split(self, kept: Collection[Variable]) -> None:
+        for record in split(self.root, self.settings, self.trainer, kept):
+            self._recorded(record)
 
     def _move_and_eliminate(self, needed: Sequence[Variable]) -> None:
         """Let old poses leave. Moves are most of the cost, so they wait for that, or for uneven weights."""
-        root, kept = self.root, {*needed, *self.misfits.suspects()}
+        root, waiting = self.root, [variable for factor in self._deferred for variable in factor.variables]
+        kept = {*needed, *waiting, *self.misfits.suspects()}
         self._unchecked_poses = 0
         split_unheard(root)
         if root.log_weights.any():
             if has_spare_samples(root):
                 even = resample(root, self.trainer.rng)
-                if not split_is_due(even, self.settings, kept) and not due_stretches(even, self.settings, needed):
+                if not split_is_due(even, self.settings, kept) and not due_stretches(
+                    even, self.settings, [*needed, *waiting]
+                ):
                     return
             self._move()
-        cut_stretches(root, self.settings, needed, self.trainer.rng)
-        self.records += split(root, self.settings, self.trainer, kept)
+        cut_stretches(root, self.settings, [*needed, *waiting], self.trainer.rng)
+        self._split(kept)
+        if self.allowance.is_spent and not self.allowance.can_ever_afford(move_work([*root.factors, *self._deferred])):
+            self._deferred = collapse(root, self.trainer, needed, self._deferred)
 
     def _count_pose(self) -> bool:
         """Count a new pose, and tell whether enough have come in this update for a clique to leave."""
@@ -128,7 +157,7 @@ class ParticleUpdate:
         self._move()
         if len(root.poses) > self.settings.max_root_poses:
             needed = {variable for factor in factors for variable in factor.variables}
-            self.records += split(root, self.settings, self.trainer, needed)
+            self._split(needed)
 
     def _screened(self, factor: Factor) -> Factor:
         """Record how well a range fits, and give a hopeless one a null hypothesis."""
