@@ -13,6 +13,7 @@ from nfisam_ros.graph.roles import Anchor, Motion, Ranging, odometry_ends
 from nfisam_ros.graph.tree import connected_parts
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Scalar, Variable
 from nfisam_ros.inference.smc.density import Density
+from nfisam_ros.inference.smc.work import evaluation_work
 from nfisam_ros.inference.state.beacons import (
     BeaconState,
     beacon_states,
@@ -36,6 +37,8 @@ _ROUGH_PRIOR_SIGMAS = 2.0
 """A prior this many range sigmas wide leaves room for rings and mirror images. A tighter one does not."""
 _OBSERVERS_PER_LINE = 16
 """At most this many poses give the line that a beacon is mirrored in. More would hardly change it."""
+_MOST_REPEATS = 1.5
+"""A sweep evaluates a range for so many beacons' jumps, on average."""
 _SWINGS = 2
 """A path is turned this many times about each kind of centre, since many of the angles drawn do not suit it."""
 
@@ -54,6 +57,8 @@ class JumpTargets:
     heard: dict[Variable, list[Ranging]]
     density_of: Callable[..., Density]
     """This gives the product of the target's factors that touch some variables."""
+    most_beacons: int
+    """In one sweep. An ambiguous range is evaluated for each of its candidates' jumps, so those take turns."""
 
     @classmethod
     def of(cls, root: Root, factors: Sequence[Factor], density_of: Callable[..., Density]) -> "JumpTargets":
@@ -73,7 +78,11 @@ class JumpTargets:
                     carried.append(beacon)
         states = beacon_states(root) if beacons else {}
         resolved = {beacon for beacon, state in states.items() if state is not BeaconState.OPEN}
-        return cls(beacons, resolved, carried, poses, mixtures_in(factors), heard, density_of)
+        own = [factor for beacon in beacons for factor in heard[beacon]]
+        most = math.ceil(
+            len(beacons) * min(_MOST_REPEATS * evaluation_work(dict.fromkeys(own)) / (evaluation_work(own) or 1.0), 1.0)
+        )
+        return cls(beacons, resolved, carried, poses, mixtures_in(factors), heard, density_of, most or len(beacons))
 
     @property
     def any(self) -> bool:
@@ -93,9 +102,11 @@ class Jumps:
 
     def sweep(self, only_open: bool = False) -> None:
         """Try each kind of jump on each target. `only_open` skips the resolved beacons."""
-        for beacon in self.targets.beacons:
-            if not (only_open and beacon in self.targets.resolved):
-                self._move_beacon(beacon)
+        beacons = [beacon for beacon in self.targets.beacons if not (only_open and beacon in self.targets.resolved)]
+        if len(beacons) > self.targets.most_beacons:
+            beacons = [beacons[index] for index in self.rng.permutation(len(beacons))[: self.targets.most_beacons]]
+        for beacon in beacons:
+            self._move_beacon(beacon)
         for pose in self.targets.poses:
             self._swing_trajectory(pose)
         for mixture in self.targets.mixtures:

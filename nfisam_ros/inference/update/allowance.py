@@ -9,8 +9,8 @@ from dataclasses import dataclass
 MOST_SAVED = 3.0
 """A few hard updates in a row get all that they need, as when a lost robot is found."""
 _MOST_AT_ONCE = 0.8
-_EARNED_AN_UPDATE, _EARNED_A_POSE = 0.05, 0.02
-"""Input that stays hard then takes about a fifth of a core from a robot that drives at a walking pace."""
+_EARNED_AN_UPDATE, _EARNED_A_POSE = 0.04, 0.015
+"""Input that stays hard then takes about a tenth of a core from a robot that drives at a walking pace."""
 _USEFUL_MOVES = 6
 """Tempering in a few poses' ranges takes about so many moves."""
 
