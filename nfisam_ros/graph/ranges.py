@@ -37,7 +37,7 @@ def _from_observer(
     )
 
 
-_sightline = model(3, 1, 1, 1)(_from_observer)
+_sightline = model(3, 1, 1, 1, compiled=True)(_from_observer)
 
 
 @model(3, 2, 1, 1, 1, 1, 1, compiled=True, scale_column=5)

@@ -15,8 +15,7 @@ from nfisam_ros.graph.variables import Altitude, Array, Beacon, Pose, Samples, V
 from nfisam_ros.inference.kernels.threads import single_threaded
 from nfisam_ros.inference.modes import Mode, find_modes, mode_of
 from nfisam_ros.inference.smc.moves import pooled, rejuvenate
-from nfisam_ros.inference.smc.refinement import refine_path
-from nfisam_ros.inference.smc.smoothing import is_stretch, smooth_stretches
+from nfisam_ros.inference.smc.smoothing import fit_to_open_beacons, is_stretch, smooth_stretches
 from nfisam_ros.inference.state.beacons import BeaconState, beacon_states, with_latest_ranges
 from nfisam_ros.inference.state.leaves import BeaconMixture, Ring, is_beacon_leaf
 from nfisam_ros.inference.state.recent import RecentSamples
@@ -85,7 +84,7 @@ class Posterior:
         for frontals in descend(self.root.children, dict(samples), count, rng, needed.__contains__):
             samples |= frontals
         if must_refine:
-            refine_path(self.root, samples, rng)
+            fit_to_open_beacons(self.root, samples, rng)
         if must_smooth:
             smooth_stretches(self.root, samples, rng)
         return {name: samples[name] for name in names}

@@ -179,9 +179,7 @@ def _shared_information(components: Components) -> tuple[Array, Array]:
 def _coupling(components: Components) -> float:
     if components.weights @ ~components.shares_path > _OTHER_PATH_WEIGHT:
         return np.inf
-    given_place = (
-        components.weights @ np.linalg.slogdet(components.covariance[:, components.knots, components.knots])[1]
-    )
+    given_place = components.weights @ components.knots_log_volume
     return float(np.linalg.slogdet(_knot_moments(components, components.weights)[1])[1] - given_place) / 2
 
 
@@ -194,10 +192,8 @@ def _mixture(
     components: Components,
     is_resolved: bool,
 ) -> BeaconMixture:
-    precision, own, given = components.precision, components.beacon, components.knots
-    knots, covariance = components.mean[:, given, None], np.linalg.inv(precision[:, own, own])
-    gains = -covariance @ precision[:, own, given]
-    marginal = precision[:, given, given] + precision[:, given, own] @ gains
+    own, knots = components.beacon, components.mean[:, components.knots, None]
+    (covariance, gains), marginal = components.given_knots, components.knots_precision
     slopes, log_mass = marginal @ knots, components.log_mass - components.log_share
     return BeaconMixture(
         beacon,
@@ -208,7 +204,7 @@ def _mixture(
         means=components.mean[:, own] - (gains @ knots)[..., 0],
         gains=gains,
         scales=np.linalg.cholesky(covariance),
-        log_weights=log_mass + 0.5 * (np.linalg.slogdet(marginal)[1] - (slopes * knots).sum((1, 2))),
+        log_weights=log_mass + 0.5 * (-components.knots_log_volume - (slopes * knots).sum((1, 2))),
         weight_slopes=slopes[..., 0],
         weight_curvatures=marginal - np.eye(len(whitening)),
         is_resolved=is_resolved,

@@ -8,6 +8,7 @@ leaves the root, and comes back through a number of cliques that grows only with
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -38,6 +39,10 @@ def dissect(
         staying[root.serials[pose] // block_size] += pose in kept
     waiting = {block for block in poses if block >= complete or staying[block] >= _HELD_SHARE * poses[block]}
 
+    if waiting.issuperset(poses):
+        return
+
+    @cache
     def block_of(factor: Factor) -> int:
         placed = [variable for variable in factor.variables if isinstance(variable, Pose)] or factor.variables
         return max(map(root.serials.__getitem__, placed)) // block_size

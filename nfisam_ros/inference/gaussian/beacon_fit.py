@@ -61,12 +61,12 @@ def fit_components(cavity: Cavity) -> Components:
 
 def _fitted(cavity: Cavity, seeds: Seeds, starts: Array, distrust: float) -> Components:
     sightings, (count, size), means = cavity.sightings, starts.shape, starts.copy()
-    hessians, residuals = np.empty((count, size, size)), np.empty((count, 1, len(sightings.reading)))
+    hessians, residuals = np.empty((count, size, size)), np.empty((count, len(sightings.reading)))
     log_mass, log_share = np.full(count, -np.inf), np.zeros(count)
     arrays = cavity.by_knots, cavity.between_knots, seeds.table, distrust, means, hessians, residuals, log_mass
     leaf_kernels.fit(*sightings.arguments, *arrays)
     components = Components(
-        seeds, means, hessians, log_mass + _LOG_WINDOW_HEIGHT * seeds.is_windowed, log_share, residuals[:, 0]
+        seeds, means, hessians, log_mass + _LOG_WINDOW_HEIGHT * seeds.is_windowed, log_share, residuals
     )
     if not (has_mass := np.isfinite(log_mass)).all():
         components = components.only(has_mass)
@@ -91,13 +91,11 @@ def _counted_once(components: Components, sightings: Sightings, rings: list[int]
     for index, ring in enumerate(rings[:-1]):
         is_explained = components.residual[:, ring] ** 2 < EXPLAINED_SIGMAS**2 * sightings.variance[ring]
         kept &= ~(is_windowed & is_explained & (seeds.rings_before > index))
-    for sharp in np.flatnonzero(~is_windowed).tolist():
+    is_near = components.beacons_apart() < _SAME_MODE_SIGMAS**2
+    for sharp in np.flatnonzero(~is_windowed & (is_near.sum(1) > 1)).tolist():
         if kept[sharp]:
-            same = kept & (seeds.tier == seeds.tier[sharp])
-            same &= components.squared_sigmas_from(sharp, components.beacon) < _SAME_MODE_SIGMAS**2
-            if same.sum() == 1:
-                continue
-            same &= components.squared_sigmas_from(sharp, components.knots) < 2 * NEGLIGIBLE_NATS
+            same = kept & (seeds.tier == seeds.tier[sharp]) & is_near[sharp]
+            same &= components.knots_from(sharp) < 2 * NEGLIGIBLE_NATS
             is_broad = components.covariance[sharp, 0, 0] > seeds.window[sharp] ** 2 and (same & is_windowed).any()
             kept &= is_windowed | ~same if is_broad else ~same
             kept[sharp] = not is_broad

@@ -39,22 +39,44 @@ class Components:
     @cached_property
     def shares_path(self) -> Array:
         """Whether each has its knots about where the first has."""
-        return np.asarray(self.squared_sigmas_from(0, self.knots) < _SAME_PATH_SIGMAS**2)
+        return np.asarray(self.knots_from(0) < _SAME_PATH_SIGMAS**2)
 
-    def squared_sigmas_from(self, index: int, part: slice) -> Array:
-        """Each mean's Mahalanobis distance, squared, under the marginal of that component in those coordinates."""
-        arms = (self.position - self.seeds.centre[index]) * np.exp(-1j * self.mean[index, 0])
-        apart = self.mean - self.mean[index]
-        apart[:, 0], apart[:, 1] = np.angle(arms), np.abs(arms) - self.mean[index, 1]
-        apart = apart[:, part].T
-        return np.asarray((apart * np.linalg.solve(self.covariance[index, part, part], apart)).sum(0))
+    def knots_from(self, index: int) -> Array:
+        """Each one's Mahalanobis distance from that component's knots, squared."""
+        apart = self.mean[:, self.knots] - self.mean[index, self.knots]
+        return np.asarray((apart @ self.knots_precision[index] * apart).sum(1))
 
-    @property
+    def beacons_apart(self) -> Array:
+        """The same from each component's beacon, in its own polar coordinates, shape (from, to)."""
+        means, own = self.mean[:, self.beacon], self.beacon
+        arms = (self.position - self.seeds.centre[:, None]) * np.exp(-1j * means[:, :1])
+        apart = means - means[:, None]
+        apart[..., 0], apart[..., 1] = np.angle(arms), np.abs(arms) - means[:, 1:2]
+        return np.asarray((apart @ np.linalg.inv(self.covariance[:, own, own]) * apart).sum(2))
+
+    @cached_property
+    def given_knots(self) -> tuple[Array, Array]:
+        """The beacon's covariance given the knots, and its mean's slopes in them."""
+        covariance = np.linalg.inv(self.precision[:, self.beacon, self.beacon])
+        return covariance, -covariance @ self.precision[:, self.beacon, self.knots]
+
+    @cached_property
+    def knots_precision(self) -> Array:
+        """Of their marginal."""
+        beside = self.precision[:, self.knots]
+        return np.asarray(beside[..., self.knots] + beside[..., self.beacon] @ self.given_knots[1])
+
+    @cached_property
+    def knots_log_volume(self) -> Array:
+        """The log-determinant of their covariance."""
+        return np.asarray(-np.linalg.slogdet(self.knots_precision)[1])
+
+    @cached_property
     def beacon(self) -> slice:
         """The coordinates of the beacon, with its scalars."""
         return slice(2 + self.seeds.scalars)
 
-    @property
+    @cached_property
     def knots(self) -> slice:
         return slice(self.beacon.stop, None)
 

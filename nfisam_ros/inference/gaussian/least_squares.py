@@ -1,5 +1,6 @@
 """Gauss-Newton on the root, and the Gaussian that it finds."""
 
+import math
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -22,8 +23,8 @@ class NotGaussian(Exception):
 
 def cholesky(precision: Array) -> Array:
     """The lower triangular factor."""
-    lower, failure = lapack.dpotrf(precision, lower=True, clean=True)
-    if failure or not np.isfinite(lower.diagonal()).all():
+    lower, failure = lapack.dpotrf(precision.T, lower=True, clean=True)
+    if failure or not math.isfinite(lower.trace()):
         raise NotGaussian("the factors leave a direction free")
     return np.asarray(lower)
 
@@ -37,9 +38,13 @@ class Laplace:
 
     def __init__(self, quadratic: Quadratic) -> None:
         self._lower = cholesky(quadratic.hessian[FIRST_ROW:, FIRST_ROW:])
-        self.step = np.zeros(len(quadratic.gradient))
+        self.step = self.step_for(quadratic.gradient)
         """From the estimate to the mean."""
-        self.step[FIRST_ROW:] = -lapack.dpotrs(self._lower, quadratic.gradient[FIRST_ROW:], lower=True)[0]
+
+    def step_for(self, gradient: Array) -> Array:
+        step = np.zeros(len(gradient))
+        step[FIRST_ROW:] = -lapack.dpotrs(self._lower, gradient[FIRST_ROW:], lower=True)[0]
+        return step
 
     def loadings(self, slopes: Array) -> Array:
         """Linear functions of the estimate, shape (functions, rows), as sums of standard normals."""
@@ -80,10 +85,15 @@ class Stepper:
         return np.asarray(moved)
 
 
-def minimise(linearise: Callable[[Array], Quadratic], estimate: Array, stepped: Stepper) -> Array:
-    """The mode nearest to the estimate. A step that raises the cost is halved."""
+def minimise(
+    linearise: Callable[[Array], Quadratic], estimate: Array, stepped: Stepper, near: Laplace | None = None
+) -> Array:
+    """The mode nearest to the estimate. A step that raises the cost is halved.
+
+    The Gaussian of a point `near` it, or of the last iterate, is enough to tell that it has converged.
+    """
     here, share = linearise(estimate), 1.0
-    step = Laplace(here).step
+    step, near = _next_step(here, near)
     for _ in range(_MOST_ITERATIONS):
         trial = stepped(estimate, share * step)
         if -0.5 * share * here.gradient @ step < _CONVERGED_NATS:
@@ -91,9 +101,15 @@ def minimise(linearise: Callable[[Array], Quadratic], estimate: Array, stepped: 
         there = linearise(trial)
         if there.cost < here.cost:
             estimate, here, share = trial, there, min(2 * share, 1.0)
-            step = Laplace(here).step
+            step, near = _next_step(here, near)
         else:
             share /= 2
     if -0.5 * here.gradient @ step > _NEAR_ENOUGH_NATS:
         raise NotGaussian("least squares does not converge")
     return estimate
+
+
+def _next_step(here: Quadratic, near: Laplace | None) -> tuple[Array, Laplace]:
+    if near and -0.5 * here.gradient @ (step := near.step_for(here.gradient)) < _CONVERGED_NATS:
+        return step, near
+    return (near := Laplace(here)).step, near

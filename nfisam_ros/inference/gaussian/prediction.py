@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from nfisam_ros.graph.model import owners
-from nfisam_ros.graph.roles import odometry_ends
+from nfisam_ros.graph.roles import Motion, odometry_ends
 from nfisam_ros.graph.variables import Array, Pose
 from nfisam_ros.inference.gaussian.least_squares import Laplace
 from nfisam_ros.inference.kernels import quadratic_kernels
 from nfisam_ros.inference.state.root import Root
-from nfisam_ros.inference.tables import Table
+from nfisam_ros.inference.tables import Rows, Table
 
 CURVED = "a range is curved across the uncertainty of its ends"
 RIVALS = "a range's candidates would move the estimate apart"
@@ -33,20 +33,23 @@ WIDEST_TURN = 0.35
 
 
 def recent_stretches(root: Root) -> list[tuple[Pose, Pose]]:
-    """For each robot, the pose some way back along its odometry, and its newest."""
-    previous = {ends[1]: ends[0] for ends in map(odometry_ends, root.factors) if ends}
+    """For each robot whose turn may be too uncertain, the pose some way back along its odometry, and its newest."""
+    links = {ends[1]: (ends[0], factor) for factor in root.factors if (ends := odometry_ends(factor))}
     stretches = []
-    for newest in sorted(previous.keys() - previous.values()):
-        first = newest
+    for newest in sorted(links.keys() - {first for first, _ in links.values()}):
+        first, variance = newest, 0.0
         for _ in range(_HEADING_POSES):
-            first = previous.get(first, first)
-        stretches.append((first, newest))
+            if first in links:
+                first, link = links[first]
+                variance += link.covariance[2, 2] if isinstance(link, Motion) and link.is_rigid else np.inf
+        if variance > WIDEST_TURN**2:
+            stretches.append((first, newest))
     return stretches
 
 
-def has_open_heading(root: Root, gaussian: Laplace) -> bool:
-    yaws = np.array([[root.particles.rows[pose] + 2 for pose in stretch] for stretch in recent_stretches(root)])
-    return bool(len(yaws) and (gaussian.covariances(yaws) @ [1, -1] @ [1, -1]).max() > WIDEST_TURN**2)
+def has_open_heading(stretches: list[tuple[Pose, Pose]], rows: Rows, gaussian: Laplace) -> bool:
+    yaws = np.array([[rows[pose] + 2 for pose in stretch] for stretch in stretches])
+    return bool(stretches and (gaussian.covariances(yaws) @ [1, -1] @ [1, -1]).max() > WIDEST_TURN**2)
 
 
 class Prediction(NamedTuple):

@@ -104,15 +104,15 @@ def _scan(sightings: Sightings, tiers: Tiers, tier: int, ring: int, earlier: lis
     square = squared_rise(base, height, sightings.is_squared)[0] if mounting.height else base**2
     radius = math.sqrt(max((reading + offset) ** 2 - square, sightings.variance[ring]))
     prior = np.array([[height, offset], [sigmas[0], sigmas[-1]] if sigmas else [1.0, 1.0]])
-    profile, shifts = np.empty((3, BEARINGS)), np.empty((BEARINGS, 3))
-    misses = np.empty((BEARINGS, len(sightings.reading)), bool)
+    profile, shifts = np.empty((3, BEARINGS)), np.empty((4, BEARINGS))
+    misses = np.empty((len(sightings.reading), BEARINGS), bool)
     leaf_kernels.scan(*sightings.arguments, ring, radius, prior, profile, shifts, misses)
     if earlier:
-        profile[0, ~misses[:, earlier].all(1)] = np.inf
+        profile[0, ~misses[earlier].all(0)] = np.inf
     chosen, count = np.empty((window_kernels.MOST_SEEDS, 3)), np.empty(1, np.int64)
     window_kernels.choose(profile, slack, chosen, count)
     chosen, table = chosen[: count[0]], np.empty((count[0], TIER + 2 * len(means)))
-    starts = shifts[np.rint(chosen[:, 0]).astype(int) % BEARINGS][
+    starts = shifts.T[np.rint(chosen[:, 0]).astype(int) % BEARINGS][
         :, [0, 0, *[1] * bool(mounting.height), *[2] * bool(mounting.offset)]
     ]
     starts += 0.0, radius, *means
@@ -122,5 +122,8 @@ def _scan(sightings: Sightings, tiers: Tiers, tier: int, ring: int, earlier: lis
     table[:, leaf_kernels.BEARING : IS_WINDOWED + 1] = chosen
     best = profile[0].argmin()
     return _Scan(
-        Seeds(table, np.full(count[0], tier), np.full(count[0], len(earlier))), starts, profile[0, best], misses[best]
+        Seeds(table, np.full(count[0], tier), np.full(count[0], len(earlier))),
+        starts,
+        profile[0, best],
+        misses[:, best],
     )

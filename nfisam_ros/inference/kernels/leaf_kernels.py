@@ -22,6 +22,7 @@ CENTRE_X, CENTRE_Y, BEARING, WINDOW, IS_WINDOWED, TIER_COST, TIER = range(7)
 """The columns of a seed. The means of its scalars' priors begin at `TIER`, and their sigmas follow."""
 BEARINGS = 240
 STEP = 2 * math.pi / BEARINGS
+_COS, _SIN = np.cos(STEP * np.arange(BEARINGS)), np.sin(STEP * np.arange(BEARINGS))
 EXPLAINED_SIGMAS = 4.0
 NEGLIGIBLE_NATS = 20.0
 """A component this far below the heaviest is left out. The next fit looks for it afresh."""
@@ -47,71 +48,73 @@ def _miss(squared_plan: Any, reading: Any, base: Any, height: Any, is_squared: A
     return reading - span, by_plan, -by_base * by_square, -by_height * by_square
 
 
-@nested
-def _weigh(residual: Array, extra: Array, noise: Array, sums: Array) -> None:
-    """Weigh (trials, ranges) residuals that are themselves uncertain by the variance `extra`.
+@inlined
+def _weigh(residual: Array, extra: Array, noise: Array, own: int, sums: Array) -> None:
+    """Weigh residuals that are themselves uncertain by the variance `extra`: one of each range, or many of the `own`.
 
     The first three of four `sums` get the log-likelihood, and the precision and the error of the Gaussian that touches
     it from below.
     """
-    count, parts = residual.shape[1], noise.shape[1]
-    for k in lanes(len(residual)):
+    count, (total, precisions, error, peak) = len(residual), (sums[0], sums[1], sums[2], sums[3])
+    for n in lanes(count):
+        total[n], precisions[n], error[n], peak[n] = 0.0, 0.0, 0.0, -1e300
+    for part in range(noise.shape[1]):
         for n in lanes(count):
-            sums[0, k, n], sums[1, k, n], sums[2, k, n], sums[3, k, n] = 0.0, 0.0, 0.0, -1e300
-        for part in range(parts):
-            for n in lanes(count):
-                miss, narrowing = residual[k, n] - noise[2, part, n], 1 / (1 + noise[1, part, n] * extra[k, n])
-                term = noise[0, part, n] - 0.5 * miss * miss * noise[1, part, n] * narrowing
-                sums[3, k, n] = np.maximum(sums[3, k, n], term)
-        for part in range(parts):
-            for n in lanes(count):
-                miss, narrowing = residual[k, n] - noise[2, part, n], 1 / (1 + noise[1, part, n] * extra[k, n])
-                precision = noise[1, part, n] * narrowing
-                term = noise[0, part, n] - 0.5 * miss * miss * precision - sums[3, k, n]
-                share = exp_of_negative(np.maximum(term, _LEAST_LOG_SHARE)) * np.sqrt(narrowing)
-                sums[0, k, n] += share
-                sums[1, k, n] += share * precision
-                sums[2, k, n] += share * precision * miss
+            at = n if own < 0 else np.uint64(own)
+            miss, precision = residual[n] - noise[2, part, at], noise[1, part, at] / (1 + noise[1, part, at] * extra[n])
+            peak[n] = np.maximum(peak[n], noise[0, part, at] - 0.5 * miss * miss * precision)
+    for part in range(noise.shape[1]):
         for n in lanes(count):
-            sums[2, k, n] /= sums[1, k, n]
-            sums[1, k, n] /= sums[0, k, n]
-            sums[0, k, n] = sums[3, k, n] + log_of_positive(sums[0, k, n])
+            at = n if own < 0 else np.uint64(own)
+            miss, narrowing = residual[n] - noise[2, part, at], 1 / (1 + noise[1, part, at] * extra[n])
+            precision = noise[1, part, at] * narrowing
+            term = noise[0, part, at] - 0.5 * miss * miss * precision - peak[n]
+            share = exp_of_negative(np.maximum(term, _LEAST_LOG_SHARE)) * np.sqrt(narrowing)
+            total[n] += share
+            precisions[n] += share * precision
+            error[n] += share * precision * miss
+    for n in lanes(count):
+        error[n] /= precisions[n]
+        precisions[n] /= total[n]
+        total[n] = peak[n] + log_of_positive(total[n])
 
 
 @nested
-def _mend(slopes: Array, weight: Array, stiffness: Array, changes: Array, shifts: Array, strain: Array) -> None:
+def _weigh_each(residual: Array, extra: Array, noise: Array, sums: Array) -> None:
+    """For (ranges, bearings) residuals, and `sums` of shape (ranges, 4, bearings)."""
+    for own in range(np.uint64(len(residual))):
+        _weigh(residual[own], extra[own], noise, own, sums[own])
+
+
+@nested
+def _mend(slopes: Array, sums: Array, stiffness: Array, changes: Array, shifts: Array) -> None:
     """At each bearing, find the three `shifts` that best undo the changes, and take what they undo off those.
 
-    `slopes` is (3, bearings, ranges). The shifts have a prior of this `stiffness`, and `strain` is their size under it.
+    `slopes` is (ranges, 3, bearings), and `sums` has the precisions. The shifts have a prior of this `stiffness`. Their
+    fourth line gets their squared size under it.
     """
-    for k in lanes(len(weight)):
-        aa, bb, cc, ab, ac, bc, ra, rb, rc = stiffness[0], stiffness[1], stiffness[2], 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
-        for n in range(weight.shape[1]):
-            a, b, c, w, change = slopes[0, k, n], slopes[1, k, n], slopes[2, k, n], weight[k, n], changes[k, n]
-            aa, bb, cc, ab, ac, bc = (
-                aa + w * a * a,
-                bb + w * b * b,
-                cc + w * c * c,
-                ab + w * a * b,
-                ac + w * a * c,
-                bc + w * b * c,
-            )
-            ra, rb, rc = ra + w * a * change, rb + w * b * change, rc + w * c * change
+    normal = np.zeros((3, 4, BEARINGS))
+    for n in range(len(slopes)):
+        for i in range(3):
+            for j in range(i, 4):
+                other = slopes[n, j] if j < 3 else changes[n]
+                for k in lanes(BEARINGS):
+                    normal[i, j, k] += sums[n, 1, k] * slopes[n, i, k] * other[k]
+    for k in lanes(BEARINGS):
+        aa, bb, cc = normal[0, 0, k] + stiffness[0], normal[1, 1, k] + stiffness[1], normal[2, 2, k] + stiffness[2]
+        ab, ac, bc, rc = normal[0, 1, k], normal[0, 2, k], normal[1, 2, k], normal[2, 3, k]
         # Gauss's elimination, from the last to the first.
-        aa, ab, bb, ra, rb = (
-            aa - ac * ac / cc,
-            ab - ac * bc / cc,
-            bb - bc * bc / cc,
-            ra - ac * rc / cc,
-            rb - bc * rc / cc,
-        )
+        aa, ab, bb = aa - ac * ac / cc, ab - ac * bc / cc, bb - bc * bc / cc
+        ra, rb = normal[0, 3, k] - ac * rc / cc, normal[1, 3, k] - bc * rc / cc
         first = (ra - ab * rb / bb) / (aa - ab * ab / bb)
         second = (rb - ab * first) / bb
         third = (rc - ac * first - bc * second) / cc
-        shifts[k, 0], shifts[k, 1], shifts[k, 2] = first, second, third
-        strain[k] = stiffness[0] * first**2 + stiffness[1] * second**2 + stiffness[2] * third**2
-        for n in range(weight.shape[1]):
-            changes[k, n] -= first * slopes[0, k, n] + second * slopes[1, k, n] + third * slopes[2, k, n]
+        shifts[0, k], shifts[1, k], shifts[2, k] = first, second, third
+        shifts[3, k] = stiffness[0] * first**2 + stiffness[1] * second**2 + stiffness[2] * third**2
+    for n in range(len(slopes)):
+        for i in range(3):
+            for k in lanes(BEARINGS):
+                changes[n, k] -= shifts[i, k] * slopes[n, i, k]
 
 
 @kernel(f"{_RANGES}, i8, f8, f8[:, ::1], f8[:, ::1], f8[:, ::1], b1[:, ::1]")
@@ -125,58 +128,61 @@ def scan(
     `shifts` gets the best change of the radius, the height and the offset, and `misses` the ranges that do not fit.
     """
     count = sightings.shape[1]
-    planes, sums = np.empty((9, BEARINGS, count)), np.empty((4, BEARINGS, count))
-    slopes, residual, by_bearing, curvature = planes[:3], planes[3], planes[4], planes[5]
-    extra, slack, weight = planes[6], planes[7], planes[8]
-    stiffness, strain, unused = np.empty(3), np.empty(BEARINGS), np.empty((BEARINGS, 3))
+    slopes, sums = np.empty((count, 3, BEARINGS)), np.empty((count, 4, BEARINGS))
+    residual, by_bearing, curvature = (
+        np.empty((count, BEARINGS)),
+        np.empty((count, BEARINGS)),
+        np.empty((count, BEARINGS)),
+    )
+    extra, slack, error = np.empty((count, BEARINGS)), np.empty((count, BEARINGS)), np.empty((count, BEARINGS))
+    stiffness, other_shifts = np.empty(3), np.empty((4, BEARINGS))
     stiffness[0], stiffness[1], stiffness[2] = 1e-12, tier[1, 0] ** -2.0, tier[1, 1] ** -2.0
-    turns, height, offset, is_squared = STEP * np.arange(BEARINGS), tier[0, 0], tier[0, 1], kinds[1]
-    centre_x, centre_y = sightings[SENSOR_X, ring], sightings[SENSOR_Y, ring]
+    height, offset, is_squared = tier[0, 0], tier[0, 1], kinds[1]
     has_height, has_offset, height_sigma, offset_sigma = 1.0 * kinds[0], 1.0 * kinds[2], tier[1, 0], tier[1, 1]
     for n in range(count):
-        x, y, variance = centre_x - sightings[SENSOR_X, n], centre_y - sightings[SENSOR_Y, n], 1 / noise[1, 0, n]
+        x, y = sightings[SENSOR_X, ring] - sightings[SENSOR_X, n], sightings[SENSOR_Y, ring] - sightings[SENSOR_Y, n]
         reading, base, path_variance = sightings[READING, n] + offset, sightings[BASE, n], sightings[PATH_VARIANCE, n]
+        variance = 1 / noise[1, 0, n]
         for k in lanes(BEARINGS):
-            sin, cos = sincos(turns[k])
-            along, across = radius + cos * x + sin * y, cos * y - sin * x
+            along, across = radius + _COS[k] * x + _SIN[k] * y, _COS[k] * y - _SIN[k] * x
             miss, by_plan, _, by_height = _miss(
                 along**2 + across**2 + variance / 100, reading, base, height, is_squared
             )
             turning = radius * across * by_plan
-            residual[k, n], by_bearing[k, n], curvature[k, n] = (
-                miss,
-                turning,
-                (radius * (radius - along) - turning**2) * by_plan,
-            )
-            slopes[0, k, n], slopes[1, k, n], slopes[2, k, n] = along * by_plan, -by_height * has_height, -has_offset
-            # Each bearing first mends its radius and the beacon's own scalars, which shift many residuals alike.
-            slack[k, n] = variance + has_height * (by_height * height_sigma) ** 2 + has_offset * offset_sigma**2
-            extra[k, n] = path_variance + (STEP / 2 * turning) ** 2 + slack[k, n]
-    _weigh(residual, extra, noise, sums)
-    for k in lanes(BEARINGS):
-        for n in lanes(count):
-            weight[k, n] = 1 / np.maximum(1 / sums[1, k, n] - slack[k, n], 1 / noise[1, 0, n])
-        for n in lanes(count):
-            residual[k, n] -= sums[2, k, n]
-        for n in lanes(count):
-            extra[k, n] -= slack[k, n]
-    _mend(slopes, weight, stiffness, sums[2], shifts, strain)
-    for k in lanes(BEARINGS):
-        for n in lanes(count):
-            residual[k, n] += sums[2, k, n]
-    _weigh(residual, extra, noise, sums)
-    for k in lanes(BEARINGS):
-        profile[0, k] = strain[k] / 2
-        for n in range(count):
-            profile[0, k] -= sums[0, k, n]
-            misses[k, n] = residual[k, n] ** 2 > EXPLAINED_SIGMAS**2 * (1 / noise[1, 0, n] + extra[k, n])
-    for line, changes in ((1, curvature), (2, by_bearing)):
-        _mend(slopes, sums[1], stiffness, changes, unused, strain)
+            residual[n, k], by_bearing[n, k] = miss, turning
+            curvature[n, k] = (radius * (radius - along) - turning**2) * by_plan
+            slopes[n, 0, k], slopes[n, 1, k], slopes[n, 2, k] = along * by_plan, -by_height * has_height, -has_offset
+        # Each bearing first mends its radius and the beacon's own scalars, which shift many residuals alike.
         for k in lanes(BEARINGS):
-            square = strain[k] + 1e-12
-            for n in range(count):
-                square = square + changes[k, n] ** 2 * sums[1, k, n]
-            profile[line, k] = square ** (-0.25 * line)
+            slack[n, k] = variance + (slopes[n, 1, k] * height_sigma) ** 2 + has_offset * offset_sigma**2
+            extra[n, k] = path_variance + (STEP / 2 * by_bearing[n, k]) ** 2 + slack[n, k]
+    _weigh_each(residual, extra, noise, sums)
+    for n in range(count):
+        variance = 1 / noise[1, 0, n]
+        for k in lanes(BEARINGS):
+            sums[n, 1, k], error[n, k] = 1 / np.maximum(1 / sums[n, 1, k] - slack[n, k], variance), sums[n, 2, k]
+            residual[n, k] -= error[n, k]
+            extra[n, k] -= slack[n, k]
+    _mend(slopes, sums, stiffness, error, shifts)
+    for n in range(count):
+        for k in lanes(BEARINGS):
+            residual[n, k] += error[n, k]
+    _weigh_each(residual, extra, noise, sums)
+    for k in lanes(BEARINGS):
+        profile[0, k] = shifts[3, k] / 2
+    for n in range(count):
+        variance = 1 / noise[1, 0, n]
+        for k in lanes(BEARINGS):
+            profile[0, k] -= sums[n, 0, k]
+            misses[n, k] = residual[n, k] ** 2 > EXPLAINED_SIGMAS**2 * (variance + extra[n, k])
+    for line, changes in ((1, curvature), (2, by_bearing)):
+        _mend(slopes, sums, stiffness, changes, other_shifts)
+        for n in range(count):
+            for k in lanes(BEARINGS):
+                other_shifts[3, k] += changes[n, k] ** 2 * sums[n, 1, k]
+        for k in lanes(BEARINGS):
+            width = 1 / np.sqrt(other_shifts[3, k] + 1e-12)
+            profile[line, k] = np.sqrt(width) if line == 1 else width
 
 
 @nested
@@ -195,7 +201,7 @@ def _expand(
     x, y = seed[CENTRE_X] + radius * cos, seed[CENTRE_Y] + radius * sin
     # The lines of `local` begin as the sightings at these knots, and end as the residuals' slopes in those.
     local, table = sightings[:PATH_VARIANCE].copy(), np.empty((size + 1, count))
-    extra, sums = np.empty((1, count)), np.empty((4, 1, count))
+    extra, sums = np.empty(count), np.empty((4, count))
     for part in range(parts):
         for j in range(knots):
             knot = mean[2 + scalars + j]
@@ -206,16 +212,16 @@ def _expand(
         miss, by_plan, by_base, by_height = _miss(
             east**2 + north**2, local[READING, n] + offset, local[BASE, n], height, is_squared
         )
-        residual[0, n], table[2, n], east, north = miss, by_height, east * by_plan, north * by_plan
+        residual[n], table[2, n], east, north = miss, by_height, east * by_plan, north * by_plan
         local[SENSOR_X, n], local[SENSOR_Y, n], local[READING, n], local[BASE, n] = east, north, 1.0, by_base
         table[0, n], table[1, n] = radius * (east * sin - north * cos), -east * cos - north * sin
         xx, xy, yy = sightings[LEFT_XX, n], sightings[LEFT_XY, n], sightings[LEFT_YY, n]
-        extra[0, n] = (
+        extra[n] = (
             east * east * xx + 2 * east * north * xy + north * north * yy + distrust * sightings[PATH_VARIANCE, n]
         )
-    _weigh(residual, extra, noise, sums)
+    _weigh(residual, extra, noise, -1, sums)
     for n in lanes(count):
-        table[size, n], extra[0, n] = sums[2, 0, n], 1 / sums[1, 0, n] - distrust * sightings[PATH_VARIANCE, n]
+        table[size, n], extra[n] = sums[2, n], 1 / sums[1, n] - distrust * sightings[PATH_VARIANCE, n]
         if kinds[2]:
             table[1 + scalars, n] = 1.0
     for j in range(knots):
@@ -235,8 +241,8 @@ def _expand(
                 own[n] = with_x * local[0, n] + (east * between[0, i, 1, n] + north * between[1, i, 1, n]) * local[1, n]
             for j in lanes(size + 1):
                 others[j] = table[j, i]
-            both[i, i] = extra[0, i]
-            cost -= 0.5 * (table[size, i] ** 2 / extra[0, i] + np.log(extra[0, i]))
+            both[i, i] = extra[i]
+            cost -= 0.5 * (table[size, i] ** 2 / extra[i] + np.log(extra[i]))
         cost += 0.5 * factor(both, count)
         for i in range(count):
             others = both[i, count:]
@@ -245,7 +251,7 @@ def _expand(
                 white[i, j] = others[j]
     else:
         for i in range(count):
-            root = 1 / np.sqrt(extra[0, i])
+            root = 1 / np.sqrt(extra[i])
             for j in lanes(size + 1):
                 white[i, j] = root * table[j, i]
     gram = np.dot(white.T, white)
@@ -283,9 +289,7 @@ def _trusted_share(seed: Array, mean: Array, step: Array) -> Any:
     return 1 / max(abs(step[0]) / (_TRUSTED_WINDOWS * seed[WINDOW]), 2 * abs(step[1]) / mean[1], 1.0)
 
 
-@kernel(
-    f"{_RANGES}, f8[:, :, ::1], f8[:, :, :, ::1], f8[:, ::1], f8, f8[:, ::1], f8[:, :, ::1], f8[:, :, ::1], f8[::1]"
-)
+@kernel(f"{_RANGES}, f8[:, :, ::1], f8[:, :, :, ::1], f8[:, ::1], f8, f8[:, ::1], f8[:, :, ::1], f8[:, ::1], f8[::1]")
 def fit(
     sightings: Array, noise: Array, kinds: Array, by_knots: Array, between: Array, seeds: Array, distrust: float,
     means: Array, hessians: Array, residuals: Array, log_masses: Array,

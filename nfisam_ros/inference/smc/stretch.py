@@ -15,7 +15,7 @@ from nfisam_ros.graph import se2
 from nfisam_ros.graph.measurement import Factor
 from nfisam_ros.graph.roles import Motion
 from nfisam_ros.graph.variables import Array, Pose, Samples, Variable
-from nfisam_ros.inference.smc.path_moves import move_poses
+from nfisam_ros.inference.smc.windows import WINDING, move_poses
 from nfisam_ros.inference.state.chart import Chart
 from nfisam_ros.inference.state.particles import Particles
 from nfisam_ros.inference.state.pose_mixture import POSITION, PoseMixture, features_of
@@ -51,7 +51,9 @@ class Stretch:
         if rng is None:
             return self._nearest(values, count, None).only(self.poses).export()
         started = self._nearest(values, count, rng)
-        return move_poses(self.poses, [*self.links, *self.others], started, self.chart.base, self.chart.pivot, rng)
+        return move_poses(
+            self.poses, [*self.links, *self.others], started, self.chart.base, self.chart.pivot, WINDING, rng
+        )
 
     def log_density(self, values: Samples) -> Array:
         """The product of the factors over their integral, which the message gives up to a constant."""

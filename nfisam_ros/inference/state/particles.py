@@ -79,12 +79,21 @@ class Particles(Mapping[Variable, Array]):
         return Particles(self.rows, array)
 
     def only(self, variables: Iterable[Variable]) -> "Particles":
-        return Particles.of(self, self.count, variables)
+        rows, _ = layout(variables)
+        own = [self.rows[variable] + axis for variable in rows for axis in range(variable.dim)]
+        array = self.array.take([0] * FIRST_ROW + own, axis=0)
+        array[:FIRST_ROW] = 0.0
+        return Particles(rows, array)
 
     def plus(self, variable: Variable, values: Array) -> "Particles":
         array = np.empty((len(self.array) + variable.dim, self.count))
         np.concatenate([self.array, values.T], out=array)
         return Particles({**self.rows, variable: len(self.array)}, array)
+
+    def joined(self, other: "Particles") -> "Particles":
+        shift = len(self.array) - FIRST_ROW
+        rows = self.rows | {variable: row + shift for variable, row in other.rows.items()}
+        return Particles(rows, np.concatenate([self.array, other.array[FIRST_ROW:]]))
 
     def pick(self, indices: Array) -> "Particles":
         return self.holding(self.array.take(indices, axis=1))

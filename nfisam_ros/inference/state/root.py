@@ -1,6 +1,6 @@
 """The root clique, held as particles or as the mode of a Gaussian."""
 
-from collections import Counter, defaultdict
+from collections import ChainMap, Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -129,13 +129,15 @@ class Root:
 
     def reopen(self, cliques: Sequence[Clique], rng: np.random.Generator | None) -> None:
         """Undo `attach`, parents first. Each particle draws from the flows; with no generator it takes their centre."""
-        count, values = self.particles.count, dict(self.particles)
+        count, drawn = self.particles.count, dict[Variable, Array]()
         for clique in cliques:
-            values |= clique.sample(values, count, rng)
+            values = clique.sample(ChainMap(drawn, self.particles), count, rng)  # type: ignore[arg-type]
+            drawn |= {variable: values[variable] for variable in clique.frontals}
             self.detach(clique)
             self.children += clique.children
             self.factors[:0] = clique.factors
-        self.particles = Particles.of(values, count)
+        if drawn:
+            self.particles = self.particles.joined(Particles.of(drawn, count))
 
     def bring_back(self, factors: Iterable[Factor], rng: np.random.Generator) -> None:
         """Reopen the way to the factors' old variables, and then to the poses that heard its open beacons."""

@@ -17,7 +17,7 @@ from nfisam_ros.inference.elimination.splitting import RECENT_POSES
 from nfisam_ros.inference.gaussian.expanding import CLOUD_SIZE, expand, refreshed
 from nfisam_ros.inference.gaussian.least_squares import Laplace, NotGaussian, Stepper, minimise
 from nfisam_ros.inference.gaussian.linearisation import Linearisation, Quadratic, can_linearise
-from nfisam_ros.inference.gaussian.prediction import CURVED, Prediction, has_open_heading, predict
+from nfisam_ros.inference.gaussian.prediction import CURVED, Prediction, has_open_heading, predict, recent_stretches
 from nfisam_ros.inference.smc.work import move_work
 from nfisam_ros.inference.state.leaves import coupling_of, is_beacon_leaf
 from nfisam_ros.inference.state.messages import GaussianMessage, Message
@@ -128,11 +128,12 @@ class GaussianUpdate:
         self.optimise()
         return misfits
 
-    def optimise(self, first_step: Array | None = None) -> None:
+    def optimise(self, first: Laplace | None = None) -> None:
+        """The `first` Gaussian, if there is one already, gives the first step."""
         particles, start = self.root.particles, self._estimate
         stepped = Stepper(particles.rows, self.root.pivot)
-        start = start if first_step is None else stepped(start, first_step)
-        mode = minimise(Linearisation(self.root.factors, particles.rows), start, stepped)
+        start = stepped(start, first.step) if first else start
+        mode = minimise(Linearisation(self.root.factors, particles.rows), start, stepped, first)
         self.root.particles = particles.holding(mode[:, None])
         if fresh := refreshed(self.root.factors, self.root.particles):
             self.root.swap(fresh)
@@ -217,10 +218,12 @@ class GaussianUpdate:
 
         Returns the measurements that wait for the next update to narrow it.
         """
-        root, estimate = self.root, self._estimate
+        root, estimate, stretches = self.root, self._estimate, recent_stretches(self.root)
+        if not closing and not stretches:
+            return []
         quadratic = Linearisation(root.factors, root.particles.rows)(estimate)
         prior = Laplace(quadratic)
-        if has_open_heading(root, prior) and self.affords_particles:
+        if has_open_heading(stretches, root.particles.rows, prior) and self.affords_particles:
             raise NotGaussian("the heading is too uncertain")
         groups, unmodelled = by_kind(closing)
         taken, postponed = list[Factor](), dict[Factor, tuple[str, float]]()
@@ -242,7 +245,7 @@ class GaussianUpdate:
         if not taken:
             return self._objected(postponed) if postponed else []
         root.factors += taken
-        self.optimise(Laplace(quadratic).step)
+        self.optimise(Laplace(quadratic))
         return self._close_loops(list(postponed)) if postponed else []
 
     def _screened(
