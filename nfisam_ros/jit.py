@@ -7,6 +7,8 @@ A kernel loops `for n in lanes(count)` over its particles. Compiled, that is a S
 import math
 import threading
 from collections.abc import Callable, Iterable
+from functools import partial, reduce
+from itertools import chain
 from typing import Any
 
 import numba
@@ -143,18 +145,56 @@ def gather(context: Any, array: Any, offsets: Any, start: Any) -> Any:
 
 
 @_intrinsic
-def store(context: Any, array: Any, start: Any, stride: Any, table: Any) -> Any:
-    """Write a tuple of tuples of numbers into a flattened array, row by row. Only compiled code calls it."""
+def flattened(context: Any, table: Any) -> Any:
+    """One tuple of floats from a tuple of tuples of numbers. Only compiled code calls it."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        rows = (cgutils.unpack_tuple(builder, row) for row in cgutils.unpack_tuple(builder, values[0]))
+        pairs = zip(chain.from_iterable(rows), chain.from_iterable(table), strict=True)
+        numbers = [context.cast(builder, number, kind, numba.float64) for number, kind in pairs]
+        return context.make_tuple(builder, signature.return_type, numbers)
+
+    return numba.types.UniTuple(numba.float64, sum(map(len, table)))(table), build
+
+
+@_intrinsic
+def store(context: Any, array: Any, start: Any, stride: Any, numbers: Any) -> Any:
+    """Write a tuple of floats into a flattened array. Only compiled code calls it."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         data, at = context.make_array(array)(context, builder, values[0]).data, values[1]
-        for kinds, row in zip(table, cgutils.unpack_tuple(builder, values[3]), strict=True):
-            for kind, number in zip(kinds, cgutils.unpack_tuple(builder, row), strict=True):
-                builder.store(context.cast(builder, number, kind, numba.float64), builder.gep(data, [at]))
-                at = builder.add(at, values[2])
+        for number in cgutils.unpack_tuple(builder, values[3]):
+            builder.store(number, builder.gep(data, [at]))
+            at = builder.add(at, values[2])
         return context.get_dummy_value()
 
-    return numba.void(array, numba.int64, numba.int64, table), build
+    return numba.void(array, numba.int64, numba.int64, numbers), build
+
+
+@_intrinsic
+def pulled(context: Any, table: Any, whitening: Any) -> Any:
+    """From a flattened table of residuals with their slopes and a flattened whitening, one number and its slopes.
+
+    That is the whitened residual if it is one number, and else minus half its square. Only compiled code calls it.
+    """
+    dim = math.isqrt(len(whitening))
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        entries = np.array(cgutils.unpack_tuple(builder, values[0]), object).reshape(dim, -1)
+        matrix = np.array(cgutils.unpack_tuple(builder, values[1]), object).reshape(dim, dim)
+
+        def dot(first: Any, second: Any) -> Any:
+            products = (builder.fmul(*pair, flags=["contract"]) for pair in zip(first, second, strict=True))
+            return reduce(partial(builder.fadd, flags=["contract"]), products)
+
+        if dim == 1:
+            return context.make_tuple(builder, signature.return_type, [dot(matrix[0], each) for each in entries.T])
+        white = [dot(row, entries[:, 0]) for row in matrix]
+        pull = [builder.fneg(dot(column, white)) for column in matrix.T]
+        square, *slopes = (dot(column, pull) for column in entries.T)
+        return context.make_tuple(builder, signature.return_type, [builder.fmul(square, square.type(0.5)), *slopes])
+
+    return numba.types.UniTuple(numba.float64, len(table) // dim)(table, whitening), build
 
 
 @_intrinsic

@@ -170,6 +170,8 @@ class Measurement(Factor):
             raise InputError(f"{type(self).__name__} needs a whitening of {dim} x {dim}, as its model has")
         log_volume = math.log(abs(math.prod(noise[:: dim + 1]))) - dim * LOG_SQRT_TWO_PI
         for weight, sigma, bias in self.noise.tolist():
+            if bias and dim > 1:
+                raise InputError(f"{type(self).__name__}: only the noise of a single number can have a bias")
             noise += math.log(max(weight, _LEAST_WEIGHT)) - dim * math.log(sigma) + log_volume, sigma**-2, bias
         return pack(residuals, noise)
 

@@ -15,7 +15,18 @@ from typing import Any
 import numpy as np
 
 from nfisam_ros.graph.variables import Array
-from nfisam_ros.jit import Kernel, exp_of_negative, gather, inlined, lanes, log_of_positive, store
+from nfisam_ros.jit import (
+    Kernel,
+    exp_of_negative,
+    flattened,
+    gather,
+    inlined,
+    lanes,
+    log_of_positive,
+    nested,
+    pulled,
+    store,
+)
 
 Function = Callable[..., Sequence[Sequence[Any]]]
 
@@ -25,8 +36,8 @@ The constants and the whitening follow, and then three numbers for each componen
 the log of its peak, its precision and its bias."""
 ZERO_ROWS = 3
 
-_BLOCK = 128
-"""Particles at a time. Their residuals and slopes then stay in the processor's nearest cache."""
+_BLOCK = 504
+"""Particles at a time, so that their slopes stay in the cache. With a power of two, all lines would compete there."""
 _SIGNATURE = "void(f8[:, ::1], i8[:, ::1], f8[:, ::1], {})"
 
 
@@ -134,112 +145,101 @@ def _evaluating(own: Model) -> Callable[..., None]:
         for f in range(len(rows)):
             at, given = gather(offsets, columns, f * len(columns)), gather(numbers, constants, f * numbers.shape[1])
             for n in range(count):
-                store(table, (f * count + n) * size, 1, function(*(gather(world, at, n) + given)))
+                store(table, (f * count + n) * size, 1, flattened(function(*(gather(world, at, n) + given))))
 
     return evaluate
 
 
 def _adding_density(own: Model) -> Callable[..., None]:
-    """The scratch array has fixed strides, so that the compiler can see that its lines do not overlap."""
-    function, dim, width, first_whitening, first_noise = (
-        own.function,
-        own.dim,
-        own.width,
-        own.first_whitening,
-        own.first_noise,
+    """Its scratch array has fixed strides, so that the compiler can see that the lines do not overlap."""
+    function, dim, width, first_whitening = own.function, own.dim, own.width, own.first_whitening
+    columns, constants, entries = (
+        tuple(range(width)),
+        tuple(range(FIRST_CONSTANT, first_whitening)),
+        tuple(range(dim**2)),
     )
-    columns, constants, axes = tuple(range(width)), tuple(range(FIRST_CONSTANT, first_whitening)), tuple(range(dim**2))
-    scale_column = -1 if own.scale_column is None else own.scale_column
-    # Each residual has these lines: its table, then its whitened error, then the density's slope in that.
-    errors, pulls, lines = dim * (1 + width), dim * (2 + width), dim * (3 + width)
+    first_noise, scale_column = own.first_noise, -1 if own.scale_column is None else own.scale_column
 
     def add_density(world: Array, rows: Array, numbers: Array, gradient: Array, weight: Array, total: Array) -> None:
-        count, length = world.shape[1], numbers.shape[1]
-        offsets, scratch = rows * count, np.empty((int(numbers[:, RIVALS].max()) + 1, lines, _BLOCK))
-        peak, mass = np.empty(_BLOCK), np.empty(_BLOCK)
+        count, length, most = world.shape[1], numbers.shape[1], 0
+        for f in range(len(rows)):
+            most = max(most, int(numbers[f, RIVALS]))
+        offsets, scratch, sums = rows * count, np.empty((most + 1, 2 + width, _BLOCK)), np.empty((2, _BLOCK))
         for start in range(0, count, _BLOCK):
             block, first = min(_BLOCK, count - start), 0
-            own_total, own_weight = total[start:], weight[start:]
             while first < len(rows):
-                rivals = int(numbers[first, RIVALS]) + 1
-                for t in range(rivals):
-                    f, table = first + t, scratch[t]
+                end = first + int(numbers[first, RIVALS]) + 1
+                for f in range(first, end):
                     at, given = gather(offsets, columns, f * width), gather(numbers, constants, f * length)
-                    whitening = gather(numbers, axes, f * length + first_whitening)
+                    whitening, lines = gather(numbers, entries, f * length + first_whitening), scratch[f - first]
                     for n in lanes(block):
-                        store(table, n, _BLOCK, function(*(gather(world, at, start + np.int64(n)) + given)))
-                    for n in lanes(block):
-                        for i in range(dim):
-                            error = 0.0
-                            for j in range(dim):
-                                error += whitening[i * dim + j] * table[j * (1 + width), n]
-                            table[errors + i, n] = error
-                _mix(scratch, numbers[first : first + rivals], first_noise, errors, dim, block, peak, mass)
-                for n in lanes(block):
-                    own_total[n] += peak[n]
-                for t in range(rivals if gradient.size else 0):
-                    f, table = first + t, scratch[t]
-                    whitening = gather(numbers, axes, f * length + first_whitening)
-                    for n in lanes(block):
-                        for j in range(dim):
-                            pull = 0.0
-                            for i in range(dim):
-                                pull += whitening[i * dim + j] * table[pulls + i, n]
-                            table[errors + j, n] = pull * own_weight[n] * mass[n]
-                    for column in range(width):
-                        if rows[f, column] >= ZERO_ROWS:
-                            line = gradient[rows[f, column], start:]
-                            for n in lanes(block):
-                                slope = 0.0
-                                for j in range(dim):
-                                    slope += table[errors + j, n] * table[j * (1 + width) + 1 + column, n]
-                                line[n] += slope
+                        table = flattened(function(*(gather(world, at, start + np.int64(n)) + given)))
+                        store(lines, n, _BLOCK, pulled(table, whitening))
+                _mix(scratch, numbers[first:end], first_noise, dim, block, sums, weight[start:], total[start:])
+                if gradient.size:
+                    _scatter(scratch, rows[first:end], gradient, start, block)
                 if scale_column >= 0 and rows[first, scale_column] >= ZERO_ROWS:
-                    _add_jacobian(world, rows[first, scale_column], start, block, gradient, own_weight, own_total)
-                first += rivals
+                    _add_jacobian(
+                        world, rows[first, scale_column], start, block, gradient, weight[start:], total[start:]
+                    )
+                first = end
 
     return add_density
 
 
-@inlined
+@nested
 def _mix(
-    scratch: Array, numbers: Array, first_noise: int, errors: int, dim: int, block: int, peak: Array, mass: Array
+    scratch: Array, numbers: Array, first_noise: int, dim: int, block: int, sums: Array, weight: Array, total: Array
 ) -> None:
-    """Leave one factor's log-density in `peak`. Its slopes are the lines after the errors, times `mass`."""
-    pulls, length = errors + dim, numbers.shape[1]
-    is_plain = len(numbers) == 1 and length == first_noise + 3
+    """Add one factor's log-density to `total`, and leave in each residual's last line what its slopes count for.
+
+    The first line has the whitened residual if that is one number. Otherwise it has minus half its square, since only a
+    single number can have a bias.
+    """
+    length, last, peak, mass = numbers.shape[1], scratch.shape[1] - 1, sums[0], sums[1]
+    is_mixed = len(numbers) > 1 or length > first_noise + 3
     for n in lanes(block):
-        peak[n], mass[n] = -1e300, 1.0 * is_plain
-    for t in range(len(numbers)):
-        table = scratch[t]
-        for k in range(first_noise, length, 3):
-            level, precision, bias = numbers[t, LOG_WEIGHT] + numbers[t, k], numbers[t, k + 1], numbers[t, k + 2]
+        peak[n], mass[n] = -1e300, 0.0
+    for is_second_pass in range(1 + is_mixed):
+        for t in range(len(numbers)):
+            values, pulls = scratch[t, 0], scratch[t, last]
+            for k in range(first_noise, length, 3):
+                level, precision, bias = numbers[t, LOG_WEIGHT] + numbers[t, k], numbers[t, k + 1], numbers[t, k + 2]
+                # Both forms are a quadratic in the first line.
+                square, linear = (-0.5 * precision, precision * bias) if dim == 1 else (0.0, precision)
+                level += square * bias * bias
+                if is_second_pass:
+                    for n in lanes(block):
+                        share = exp_of_negative(level + values[n] * (linear + square * values[n]) - peak[n])
+                        mass[n] += share
+                        pulls[n] = (k > first_noise) * pulls[n] + share * (linear + 2 * square * values[n])
+                else:
+                    for n in lanes(block):
+                        peak[n] = np.maximum(peak[n], level + values[n] * (linear + square * values[n]))
+                        pulls[n] = weight[n] * (linear + 2 * square * values[n])
+    if is_mixed:
+        for n in lanes(block):
+            peak[n], mass[n] = peak[n] + log_of_positive(mass[n]), weight[n] / mass[n]
+        for t in range(len(numbers)):
+            pulls = scratch[t, last]
             for n in lanes(block):
-                square = 0.0
-                for i in range(dim):
-                    square += (table[errors + i, n] - bias) ** 2
-                    table[pulls + i, n] = is_plain * precision * (bias - table[errors + i, n])
-                peak[n] = np.maximum(peak[n], level - 0.5 * precision * square)
-    if is_plain:
-        return
-    for t in range(len(numbers)):
-        table = scratch[t]
-        for k in range(first_noise, length, 3):
-            level, precision, bias = numbers[t, LOG_WEIGHT] + numbers[t, k], numbers[t, k + 1], numbers[t, k + 2]
-            for n in lanes(block):
-                square = 0.0
-                for i in range(dim):
-                    square += (table[errors + i, n] - bias) ** 2
-                share = exp_of_negative(level - 0.5 * precision * square - peak[n])
-                mass[n] += share
-                for i in range(dim):
-                    table[pulls + i, n] += share * precision * (bias - table[errors + i, n])
+                pulls[n] *= mass[n]
     for n in lanes(block):
-        peak[n] += log_of_positive(mass[n])
-        mass[n] = 1 / mass[n]
+        total[n] += peak[n]
 
 
-@inlined
+@nested
+def _scatter(scratch: Array, rows: Array, gradient: Array, start: int, block: int) -> None:
+    last = scratch.shape[1] - 1
+    for t in range(len(rows)):
+        for column in range(rows.shape[1]):
+            if rows[t, column] >= ZERO_ROWS:
+                line = gradient[rows[t, column], start:]
+                for n in lanes(block):
+                    line[n] += scratch[t, last, n] * scratch[t, 1 + column, n]
+
+
+@nested
 def _add_jacobian(world: Array, row: int, start: int, block: int, gradient: Array, weight: Array, total: Array) -> None:
     scale = world[row, start:]
     for n in lanes(block):

@@ -9,7 +9,7 @@ import numpy as np
 from nfisam_ros.graph.measurement import Factor
 from nfisam_ros.graph.variables import Array, Pose
 from nfisam_ros.inference.gaussian.least_squares import NotGaussian
-from nfisam_ros.inference.state.expansion import Expansion, Shape, expansion_tables, rows_of
+from nfisam_ros.inference.state.expansion import Expansion, Shape, dims_of, expansion_tables, rows_of, shape_of
 from nfisam_ros.inference.state.particles import Particles
 
 CLOUD_SIZE = 64
@@ -29,12 +29,12 @@ def expand(factors: Sequence[Factor], estimate: Particles, cloud: Particles) -> 
     """About the estimate. Raises `NotGaussian` if one is far from quadratic across the samples in the cloud."""
     by_dims, expansions = defaultdict(list), dict[Factor, Expansion]()
     for factor in factors:
-        by_dims[Shape.of(factor, False)].append(factor)
+        by_dims[shape_of(dims_of(factor), False)].append(factor)
     for plain, alike in by_dims.items():
         world, samples = estimate.array[rows_of(alike, estimate.rows), 0], cloud.array[rows_of(alike, cloud.rows)]
         are_relative = _are_relative(alike, plain, np.concatenate([world[:, None], samples.swapaxes(1, 2)[:, :1]], 1))
-        for is_relative in np.unique(are_relative).tolist():
-            shape, chosen = Shape(plain.dims, is_relative), np.flatnonzero(are_relative == is_relative)
+        for is_relative in sorted(set(are_relative.tolist())):
+            shape, chosen = shape_of(plain.dims, is_relative), np.flatnonzero(are_relative == is_relative)
             centres = shape.local(world[chosen])
             apart = shape.apart(shape.local(samples[chosen].swapaxes(1, 2)), centres[:, None])
             moments = apart.swapaxes(1, 2) @ apart / apart.shape[1] + _LEAST_SIGMA**2 * np.eye(apart.shape[2])
@@ -65,10 +65,10 @@ def _are_relative(factors: Sequence[Factor], shape: Shape, points: Array) -> Arr
     """Whether each is the same at its points, (factors, points, columns), as with its first pose at the origin."""
     if Pose.dim not in shape.dims or len(shape.dims) < 2:
         return np.zeros(len(factors), bool)
-    moved = Shape(shape.dims, True).local(points)
+    moved = shape_of(shape.dims, True).local(points)
     # The points may lie at the origin already, so they are tried far from it too.
     shifted = moved.copy()
-    shifted[..., [start for start, dim in zip(shape.starts, shape.dims, strict=True) if dim > 1]] += 100.0
+    shifted[..., shape.places] += 100.0
     here, *others = np.split(_costs(factors, shape, np.concatenate([points, moved, shifted], 1)), 3, 1)
     return np.asarray((np.abs(np.subtract(others, here)) < _SAME_NATS * (1 + np.abs(here))).all((0, 2)))
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from nfisam_ros.graph.variables import Array, Pose, Variable
 from nfisam_ros.inference.tables import Rows
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Shape:
     """The coordinates of an expansion, which are the world's unless the factor is relative.
 
@@ -22,25 +23,21 @@ class Shape:
     dims: tuple[int, ...]
     is_relative: bool
 
-    @classmethod
-    def of(cls, factor: Factor, is_relative: bool) -> "Shape":
-        return cls(tuple(variable.dim for variable in factor.variables), is_relative)
-
-    @property
+    @cached_property
     def starts(self) -> list[int]:
         return [sum(self.dims[:index]) for index in range(len(self.dims))]
 
-    @property
+    @cached_property
     def frame(self) -> int:
         return self.starts[self.dims.index(Pose.dim)]
 
-    @property
+    @cached_property
     def free(self) -> list[int]:
         """The columns that are coordinates. Those of a frame are zero."""
         columns = range(sum(self.dims))
         return [at for at in columns if not (self.is_relative and 0 <= at - self.frame < Pose.dim)]
 
-    @property
+    @cached_property
     def yaws(self) -> list[int]:
         return [start + 2 for start, dim in zip(self.starts, self.dims, strict=True) if dim == Pose.dim]
 
@@ -48,10 +45,10 @@ class Shape:
         """Both are (..., columns)."""
         local = world.copy()
         if self.is_relative:
-            frame = world[..., self.frame : self.frame + Pose.dim]
-            for start in self._places:
-                local[..., start : start + 2] = se2.to_local(frame, world[..., start : start + 2])
-            local[..., self.yaws] -= frame[..., 2:]
+            x, y, yaw = (world[..., self.frame + axis, None] for axis in range(Pose.dim))
+            seen = (world[..., self.places] - x + 1j * (world[..., self.places + 1] - y)) * np.exp(-1j * yaw)
+            local[..., self.places], local[..., self.places + 1] = seen.real, seen.imag
+            local[..., self.yaws] -= yaw
         return local
 
     def apart(self, local: Array, centre: Array) -> Array:
@@ -68,15 +65,18 @@ class Shape:
             cos, sin = np.cos(world[:, at + 2]), np.sin(world[:, at + 2])
             back = np.array([[cos, sin], [-sin, cos]]).transpose(2, 0, 1)
             jacobian[:, self.yaws, at + 2] = -1.0
-            for start in self._places:
+            for start in self.places[self.places != at].tolist():
                 own = jacobian[:, start : start + 2]
                 own[..., start : start + 2], own[..., at : at + 2] = back, -back
                 own[:, 0, at + 2], own[:, 1, at + 2] = local[:, start + 1], -local[:, start]
         return np.asarray(jacobian[:, self.free])
 
-    @property
-    def _places(self) -> list[int]:
-        return [start for start, dim in zip(self.starts, self.dims, strict=True) if dim > 1]
+    @cached_property
+    def places(self) -> Array:
+        return np.array([start for start, dim in zip(self.starts, self.dims, strict=True) if dim > 1], int)
+
+
+shape_of = cache(Shape)
 
 
 @dataclass(eq=False)
@@ -91,9 +91,13 @@ class Expansion(Composite):
     gradient: Array
     hessian: Array
 
-    @property
+    @cached_property
     def variables(self) -> tuple[Variable, ...]:
         return self.factor.variables
+
+    @cached_property
+    def shape(self) -> Shape:
+        return shape_of(dims_of(self.factor), self.is_relative)
 
     @property
     def parts(self) -> Sequence[Factor]:
@@ -123,10 +127,14 @@ class ExpansionTable:
 
 
 def expansion_tables(expansions: Iterable[Expansion], rows: Rows) -> list[ExpansionTable]:
-    groups: dict[tuple[tuple[int, ...], bool], list[Expansion]] = {}
+    groups: dict[Shape, list[Expansion]] = {}
     for each in expansions:
-        groups.setdefault((tuple(variable.dim for variable in each.variables), each.is_relative), []).append(each)
-    return [ExpansionTable(Shape(*shape), group, rows) for shape, group in groups.items()]
+        groups.setdefault(each.shape, []).append(each)
+    return [ExpansionTable(shape, group, rows) for shape, group in groups.items()]
+
+
+def dims_of(factor: Factor) -> tuple[int, ...]:
+    return tuple(variable.dim for variable in factor.variables)
 
 
 def rows_of(factors: Sequence[Factor], rows: Rows) -> Array:
