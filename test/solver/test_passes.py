@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+from solver_support import make_solver
 
-from nfisam_ros import Beacon, Pose, Prior, Range, RelativePose, Solver
+from nfisam_ros import Beacon, Pose, Prior, Range, RelativePose
 
 BEACON_AT, SIDE = 27, 2.0
 
@@ -21,7 +22,7 @@ def there_and_back(slip):
 
 @pytest.mark.parametrize("slip", [0.3, 1.0, 4.0])
 def test_the_return_may_go_by_the_beacons_other_side(slip):
-    solver = Solver()
+    solver = make_solver(particles=4000)
     for factors in there_and_back(slip):
         posterior = solver.update(factors)
     samples = posterior.sample(4000)

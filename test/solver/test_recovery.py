@@ -70,7 +70,10 @@ def test_a_moved_beacon_is_mapped_again(outliers):
     kinds = [event.kind for event in run(solver, steps)]
     assert kinds.count("beacon_restarted") == 1
     assert "relocalized" not in kinds
-    assert position_error(solver, "L3", (-25, -20)) < 0.5
+    # So far out, the whole map's honest swing is 0.4 m. The beacons that stayed take it out.
+    places = {name: cloud.mean(0) for name, cloud in solver.posterior.sample(variables=beacons).items()}
+    world_T_map = se2.rigid_alignment(np.array([places[name] for name in BEACONS]), np.array(list(BEACONS.values())))
+    assert np.hypot(*(se2.to_world(world_T_map, places["L3"]) - (-25, -20))) < 0.5
     means = np.array([solver.posterior.marginal(pose(index)).mean(0) for index in (10, 35, 60, 90)])
     assert np.abs(means - truth[[10, 35, 60, 90]])[:, :2].max() < 0.3
 

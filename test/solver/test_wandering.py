@@ -70,7 +70,7 @@ def winding_survey():
 
 @pytest.fixture(scope="module")
 def winding_posterior():
-    solver = make_solver()
+    solver = make_solver(particles=3000)
     run(solver, winding_survey())
     return solver.posterior
 
