@@ -11,6 +11,7 @@ from typing import TypeVar
 
 import numpy as np
 import psutil
+from bearings import BareBearing, surveyed_drive
 from cases import Case, built_in_cases, folder_cases
 from gaussian_root import SCENES, exact_run, scores, solver_steps
 from measures import coverage_levels, exact_scores, peak_memory, shape_spread, six_pose_seconds
@@ -22,6 +23,9 @@ from nfisam_ros.errors import InputError
 from nfisam_ros.evaluation.isam2 import oracle
 from nfisam_ros.evaluation.metrics import energy, rmse
 from nfisam_ros.evaluation.simulator import WORLDS, World, plant
+from nfisam_ros.graph.bearing import Bearing
+from nfisam_ros.graph.ranges import Range
+from nfisam_ros.inference.kernels.compilation import compile_kernels
 from nfisam_ros.offline import POSES_PER_UPDATE, solve
 
 Target = TypeVar("Target")
@@ -33,9 +37,9 @@ ERROR_OVER_ORACLE = {"plaza": 1.15, "manhattan": 1.25, "corridor": 1.5, "warehou
 ENERGY_OVER_ORACLE = {"plaza": 0.05, "plant": 0.05, "tunnel": 0.05}
 MIRROR_WEIGHTS = {"corridor": (0.35, 0.65), "tunnel": (0.4, 0.6)}
 KEEP_TRUE_MODES = ("warehouse", "plant")
-SITE_TIME_OVER_ISAM2 = {"plant": 50.0, "tunnel": 100.0}
+SITE_TIME_OVER_ISAM2 = {"plant": 8.0, "tunnel": 15.0}
 # By the whole name.
-TIME_OVER_ISAM2 = {"plaza1": 6.0, "warehouse": 20.0}
+TIME_OVER_ISAM2 = {"plaza1": 2.5, "warehouse": 5.0}
 PAPER_MMD = {"small": 0.060, "small_ambiguous": 0.093, "lawnmower": 0.128}
 """What the authors' own code reached on their graphs of these names."""
 PAPER_ERROR = {"plaza2": lambda _: 1.0, "plaza2_ambiguous60": lambda _: 1.0, "manhattan136": lambda best: 3 * best}
@@ -148,6 +152,18 @@ class Benchmark:
         figure = "update_seconds, last fifth over the 10 to 30 % stretch"
         yield _row(f"{len(graph.poses)} poses", figure, ratios, 1.3, f"early updates take {np.mean(early):.3g} s")
 
+    def bearing(self) -> Iterator[Row]:
+        compile_kernels()
+        for kind in (Bearing, BareBearing):
+            runs = [
+                [solve(surveyed_drive(each, settings.seed), settings).report for each in (Range, kind)]
+                for settings in self.seeded
+            ]
+            shares = [np.mean([size is None for size in own["effective_sample_size"]]) for _, own in runs]
+            yield _row(kind.__name__, "share of updates with a Gaussian root", shares, (0.95, 1.0))
+            ratios = [own["solve_seconds"] / ranged["solve_seconds"] for ranged, own in runs]
+            yield _row(kind.__name__, "time over that with ranges", ratios, 3)
+
     def node(self) -> Iterator[Row]:
         """In processes of their own, since nothing else here needs ROS."""
         for log, speed, target in NODE_RUNS:
@@ -212,7 +228,7 @@ class Benchmark:
         return _row(case.name, "time a pose over that at size 1", ratios, 2, f"{base.name}: {1000 * unit:.3g} ms")
 
 
-PARTS = ("exact", "gaussian", "large", "calibration", "memory", "start", "flat", "paper", "node")
+PARTS = ("exact", "gaussian", "large", "calibration", "memory", "start", "flat", "bearing", "paper", "node")
 
 
 def _is_large_plant(case: Case) -> bool:

@@ -18,6 +18,7 @@ _MODULE_OF = {
     "Measurement": "graph.measurement",
     "Residual": "graph.measurement",
     "model": "graph.model",
+    "Bearing": "graph.bearing",
     "Mixture": "graph.factors",
     "Prior": "graph.factors",
     "RelativePose": "graph.factors",

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import asdict, dataclass, field, replace
+from itertools import chain, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +33,8 @@ from nfisam_ros.settings import Settings
 
 POSES_PER_UPDATE = 5
 _REPORTED_WARNINGS = 200
+_MOST_REFINING_UPDATES = 200
+"""After a graph's last factor. They earn the work of ten hard updates."""
 
 
 @dataclass(frozen=True)
@@ -163,7 +166,8 @@ class _GraphFeed:
 
     def updates(self, poses_per_update: int) -> Iterator[tuple[Posterior, float]]:
         steps = list(self.graph.steps(poses_per_update))
-        for count, factors in enumerate(steps, 1):
+        refining = takewhile(lambda _: self.solver.is_refining, [list[Factor]()] * _MOST_REFINING_UPDATES)
+        for count, factors in enumerate(chain(steps, refining), 1):
             posterior = self.solver.update(factors)
             self._warnings += [event.message for event in posterior.events]
             self._restarted |= {
@@ -171,7 +175,9 @@ class _GraphFeed:
             }
             if self.solver.settings.solver.lag_poses and posterior.recent:
                 self._trajectory.refresh(posterior)
-            yield posterior, count / len(steps)
+            yield posterior, min(count / len(steps), 1.0)
+        if self.solver.is_refining:
+            self._warnings.append("some of the last factors were too costly to take in, so the posterior is wider")
         if waiting := self.solver.waiting:
             first = ", ".join(waiting[0].variables)
             self._warnings.append(f"factors that could not be placed: {len(waiting)} in all, the first on {first}")
@@ -274,10 +280,10 @@ class _LogFeed:
 
     def heights_and_tilts(self, samples: Samples) -> dict[Pose, Array]:
         """As for x and y, the height is the mean of the samples that are written."""
-        chain = self._estimate.sensors.chain
-        rows = {} if chain.first_altitude is None else self._by_pose(self._estimate.heights_and_tilts.copy())
+        altitude_of = self._estimate.sensors.chain.altitude
+        rows = {} if not altitude_of(self._estimate.pose) else self._by_pose(self._estimate.heights_and_tilts.copy())
         for pose, row in rows.items():
-            if (altitude := chain.altitude(pose)) and altitude in samples:
+            if (altitude := altitude_of(pose)) and altitude in samples:
                 row[0] = samples[altitude].mean()
         return rows
 

@@ -63,5 +63,11 @@ def test_no_part_imports_a_later_one():
     assert [edge for edge in OWN_IMPORTS if layer[cut(edge[0], 1)] < layer[cut(edge[1], 1)]] == []
 
 
+def test_no_engine_asks_for_the_class_of_a_measurement():
+    kinds = r"\b(Range|Bearing|Prior|HalfNormalPrior|RelativePose|RelativePosition|DriftingOdometry|Climb)\b"
+    engines = [path.read_text() for path in (PACKAGE / "inference").rglob("*.py")]
+    assert [line for text in engines for line in re.findall(rf"isinstance\([^()]*{kinds}|case {kinds}", text)] == []
+
+
 def test_only_the_node_imports_ros():
     assert {cut(module, 1) for module, imported in IMPORTS if ROS.match(imported)} == {"nfisam_ros.ros"}

@@ -429,8 +429,8 @@ def _require_size(size: float, beacons_at_size_1: int) -> None:
 
 def _on_wheels(world: World) -> World:
     """Give it noise that the front end's model holds exactly, so that `parameters` are its true noise."""
-    slip, swerve = (noise * math.sqrt(world.step) for noise in _WHEEL_NOISE)
-    return replace(world, forward_sigma=slip, sideways_sigma=slip, yaw_sigma=swerve)
+    translation, rotation = (noise * math.sqrt(world.step) for noise in _WHEEL_NOISE)
+    return replace(world, forward_sigma=translation, sideways_sigma=translation, yaw_sigma=rotation)
 
 
 SITES = {"plant": plant, "tunnel": tunnel}

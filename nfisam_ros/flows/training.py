@@ -61,7 +61,7 @@ class Trainer:
         spread = context.std(0) + 1e-14
         flow = TriangularFlow(mean[given:], lower[given:, given:], mean[:given], spread, gain, warps)
         own, unusual = white[given:], negentropy(white[given:])
-        if warps or unusual.max() > NORMAL_ENOUGH:
+        if self.settings.max_iterations and (warps or unusual.max() > NORMAL_ENOUGH):
             unusual[[warp.column for warp in warps]] += 1
             plain = np.sort(np.argsort(-unusual)[_MOST_SPLINES:])
             flow.plain_columns = tuple(plain.tolist())

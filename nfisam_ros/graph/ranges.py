@@ -204,7 +204,7 @@ class Range(Ranging):
     def widened(self, variance: float) -> "Range":
         return self.changed(sigma=np.sqrt(self.sigma**2 + variance))
 
-    def doubted(self, weight: float, sigma: float) -> "Range":
+    def with_null_hypothesis(self, weight: float, sigma: float) -> "Range":
         return self.changed(outliers=[NullHypothesis(weight, sigma)])
 
     def sample(self, variable: Variable, values: Samples, count: int, rng: Generator) -> Array | None:

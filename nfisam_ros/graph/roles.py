@@ -122,8 +122,8 @@ class Ranging(Measurement):
         """With so much more usual noise."""
 
     @abstractmethod
-    def doubted(self, weight: float, sigma: float) -> "Ranging":
-        """With a null hypothesis."""
+    def with_null_hypothesis(self, weight: float, sigma: float) -> "Ranging":
+        """In place of those that it has."""
 
     @cached_property
     def own_scalars(self) -> tuple[Scalar, ...]:

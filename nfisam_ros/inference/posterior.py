@@ -12,6 +12,7 @@ from nfisam_ros.graph.factors import Mixture
 from nfisam_ros.graph.roles import Ranging
 from nfisam_ros.graph.tree import Clique, descend, paths_to, walk
 from nfisam_ros.graph.variables import Altitude, Array, Beacon, Pose, Samples, Variable
+from nfisam_ros.inference.joint_density import joint_log_density
 from nfisam_ros.inference.kernels.threads import single_threaded
 from nfisam_ros.inference.modes import Mode, find_modes, mode_of
 from nfisam_ros.inference.smc.moves import pooled, rejuvenate
@@ -98,10 +99,8 @@ class Posterior:
         variables, cliques = self.variables, [self._root_flows, *walk(self.root.children)]
         if absent := [variable for variable in variables if variable not in samples]:
             raise InputError(f"the joint density needs every variable, and {absent[0]} is missing")
-        if any(frontal not in samples for clique in cliques for frontal in clique.frontals):
-            raise InputError("there is no joint density across the restart of a beacon")
         values = {variable: np.atleast_2d(np.asarray(samples[variable], float)) for variable in variables}
-        return np.asarray(sum(part.log_density(values) for clique in cliques for part in clique.conditionals))
+        return joint_log_density(cliques, values)
 
     def associations(self, factors: Sequence[Ranging | Mixture]) -> list[Array]:
         """For each range the belief in each of its targets, and for each mixture in each of its components."""

@@ -143,6 +143,11 @@ class Solver:
         known = self._state.root.serials.keys()
         return tuple(factor for factor in self._state.waiting if not known >= set(factor.variables))
 
+    @property
+    def is_refining(self) -> bool:
+        """Whether factors wait for the work of later updates, also of empty ones. Until then the posterior is wider."""
+        return len(self._state.waiting) > len(self.waiting)
+
     def use_cpu(self) -> None:
         self.device = "cpu"
 
@@ -206,7 +211,7 @@ class Solver:
     def _snapshot(self) -> Posterior:
         state = self._state
         trainer = self._trainer(state.updates)
-        root = resample(state.root, trainer.rng)
+        root = resample(state.root, trainer.rng, 1 if state.root.is_gaussian else state.particle_count)
         as_flows = partial(_root_as_flows, root, state.root_clique, trainer)
         is_flow, seed = root.is_gaussian or state.root_clique is not None, (self.settings.seed, state.updates)
         return Posterior(root, as_flows, is_flow, state.particle_count, seed, range_fit=state.misfits.explained_share)

@@ -81,5 +81,7 @@ def test_two_sources_of_odometry_on_one_robot_or_two_beacons_with_one_id_are_no_
 )
 def test_ids_that_nothing_tells_apart_are_said_to_be_arbitrary(values, named, is_arbitrary):
     anonymous = [each if index < named else replace(each, beacon_id="") for index, each in enumerate(ranges(15))]
-    warnings = feed(Mapper(settings(values)), odometry(15), anonymous).drain_warnings()
+    mapper = feed(Mapper(settings(values)), odometry(15), anonymous)
+    warnings = mapper.drain_warnings()
     assert sum("arbitrary" in warning for warning in warnings) == is_arbitrary
+    assert mapper.update(flush=True).beacons.keys() == BEACONS.keys()

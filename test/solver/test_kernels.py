@@ -6,7 +6,18 @@ import numpy as np
 import pytest
 from solver_support import uncompiled
 
-from nfisam_ros import Beacon, Mixture, NullHypothesis, Pose, Prior, Range, RelativePose, RelativePosition, Scalar
+from nfisam_ros import (
+    Beacon,
+    Bearing,
+    Mixture,
+    NullHypothesis,
+    Pose,
+    Prior,
+    Range,
+    RelativePose,
+    RelativePosition,
+    Scalar,
+)
 from nfisam_ros.graph.mounting import HalfNormalPrior, Mounting
 from nfisam_ros.graph.odometry import Climb, Drift, DriftingOdometry, Travel
 from nfisam_ros.graph.variables import Altitude, SquaredHeight
@@ -39,6 +50,8 @@ FACTORS = [
     DriftingOdometry(A, B, [1, -2, 0.3], COVARIANCE, Drift(SCALE, OFFSET, OWN), Travel(0.2, 0.3, 0.1)),
     DriftingOdometry(A, B, [1, -2, 0.3], COVARIANCE, Drift(turn_per_second=OWN), Travel(0.2, 0.3, 0.1)),
     Climb(LOW, HIGH, [0.4], [[0.3]]),
+    Bearing(A, L, 0.3, 0.5),
+    Bearing(A, B, -3, 0.5),
     HalfNormalPrior(SQUARE, [0], [[16]]),
     Range(A, L, 5, 0.7, heights=1, altitude=LOW),
     Range(A, [L, M], 5, 0.7, heights=3, mountings=[Mounting(SQUARE), Mounting(HEIGHT, OWN)], altitude=LOW),

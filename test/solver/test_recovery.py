@@ -76,6 +76,27 @@ def test_a_moved_beacon_is_mapped_again(outliers):
     assert np.hypot(*(se2.to_world(world_T_map, places["L3"]) - (-25, -20))) < 0.5
     means = np.array([solver.posterior.marginal(pose(index)).mean(0) for index in (10, 35, 60, 90)])
     assert np.abs(means - truth[[10, 35, 60, 90]])[:, :2].max() < 0.3
+    # A Gaussian's log-density varies by the root of half its dimensions.
+    assert solver.posterior.log_density(solver.posterior.sample(200)).std() == pytest.approx(140**0.5, rel=0.3)
+
+
+@pytest.mark.parametrize("poses", [12, 90], ids=["in the root", "in the tree"])
+def test_the_density_without_a_retired_beacon_is_the_marginal_of_that_with_it(poses):
+    beacons, solver = (
+        {name: Prior(Beacon(name), place, 0.01 * np.eye(2)) for name, place in BEACONS.items()},
+        make_solver(),
+    )
+    steps, _ = drive(circle(poses), BEACONS, seed=0)
+    run(solver, [[*steps[0], *beacons.values()], *steps[1:]])
+    before, samples = solver.posterior, solver.posterior.sample(3)
+    solver.retire([Beacon("L1")])
+    grid = 0.01 * np.stack(np.meshgrid(*[np.arange(-50, 50)] * 2), -1).reshape(-1, 2)
+    sums = []
+    for row in range(3):
+        spread = {variable: values[[row] * len(grid)] for variable, values in samples.items()}
+        sums.append(np.logaddexp.reduce(before.log_density(spread | {"L1": spread["L1"] + grid})) + 2 * np.log(0.01))
+    del samples["L1"]
+    np.testing.assert_allclose(solver.posterior.log_density(samples), sums, atol=0.05)
 
 
 def test_ranges_of_pure_noise_leave_finite_samples():

@@ -27,6 +27,8 @@ _MOST_SEPARATOR_POSES = 12
 """A message on more poses would cost each move about as much as the poses that it replaces."""
 _PATIENCE_POSES = 48
 """Waiting straightens a curved posterior, but not for ever."""
+_HASTY_SAMPLES = 600
+"""Some ten for each dimension of a large separator."""
 _MOVES_AFTER_REOPENING = 3
 """These take a trained flow's blur out of the poses that were drawn from it."""
 
@@ -69,14 +71,16 @@ def collapse(root: Root, trainer: Trainer, needed: Collection[Variable], deferre
     staying = set(root.in_order(kept.intersection(root.poses))[-_MOST_SEPARATOR_POSES:])
     if len(frontals := [pose for pose in root.poses if pose not in staying]) < RECENT_POSES:
         return list(deferred)
-    hasty = replace(
-        trainer, settings=replace(trainer.settings, training_samples=root.particles.count, max_iterations=0)
-    )
-    clique = trained_clique(root, frontals, hasty, may_retry=False)
+    clique = trained_clique(root, frontals, in_closed_form(trainer), may_retry=False)
     own = {*clique.frontals, *clique.separator}
     leaving = [factor for factor in deferred if not set(frontals).isdisjoint(factor.variables)]
     root.attach(replace(clique, factors=(*clique.factors, *(f for f in leaving if own.issuperset(f.variables)))))
     return [factor for factor in deferred if factor not in leaving]
+
+
+def in_closed_form(trainer: Trainer) -> Trainer:
+    """One that trains no spline, and asks for few samples."""
+    return replace(trainer, settings=replace(trainer.settings, training_samples=_HASTY_SAMPLES, max_iterations=0))
 
 
 def _chain_ends(root: Root) -> set[Pose]:

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Sequence
 
 from nfisam_ros.flows.training import Trainer
-from nfisam_ros.graph.factors import Prior
+from nfisam_ros.graph.roles import Anchor
 from nfisam_ros.graph.tree import Clique, eliminate
 from nfisam_ros.graph.variables import Array, Beacon, Variable
 from nfisam_ros.inference.elimination.frames import candidate_bases, clique_chart, successors_of
@@ -26,7 +26,7 @@ def trained_clique(root: Root, frontals: Sequence[Variable], trainer: Trainer, m
     The particles follow the product of all the root's factors, so this clique takes them all.
     Only priors of variables that nothing else touches stay behind.
     """
-    linked = {variable for factor in root.factors if not isinstance(factor, Prior) for variable in factor.variables}
+    linked = {variable for factor in root.factors if not isinstance(factor, Anchor) for variable in factor.variables}
     factors, separator = root.touching([*linked, *frontals]), root.in_order(linked.difference(frontals))
     samples = pooled(root, trainer.settings.training_samples, trainer.rng, _MOVES_BETWEEN_SAMPLES)
     settled, held = settled_beacons(root), held_by_prior(root)

@@ -1,8 +1,9 @@
 """Finding the slope and the curvature of a factor that has only a density, and whether they describe it."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cache
+from itertools import compress
 
 import numpy as np
 
@@ -27,6 +28,11 @@ _SAME_NATS = 1e-6
 
 def expand(factors: Sequence[Factor], estimate: Particles, cloud: Particles) -> dict[Factor, Expansion]:
     """About the estimate. Raises `NotGaussian` if one is far from quadratic across the samples in the cloud."""
+    return _of_all(factors, expand_fair(factors, estimate, cloud))
+
+
+def expand_fair(factors: Sequence[Factor], estimate: Particles, cloud: Particles) -> dict[Factor, Expansion]:
+    """The same without those."""
     by_dims, expansions = defaultdict(list), dict[Factor, Expansion]()
     for factor in factors:
         by_dims[shape_of(dims_of(factor), False)].append(factor)
@@ -41,7 +47,7 @@ def expand(factors: Sequence[Factor], estimate: Particles, cloud: Particles) -> 
             spreads = np.linalg.cholesky(moments)
             white = apart @ np.linalg.inv(spreads).swapaxes(1, 2)
             own = [alike[index] for index in chosen.tolist()]
-            expansions |= zip(own, _expanded(own, shape, centres, spreads, white), strict=True)
+            expansions |= _expanded(own, shape, centres, spreads, white)
     return expansions
 
 
@@ -54,10 +60,9 @@ def refreshed(factors: Sequence[Factor], estimate: Particles) -> dict[Factor, Ex
         white = np.linalg.solve(spreads, shape.apart(centres, table.centres)[..., None])[..., 0]
         if len(stale := np.flatnonzero(np.linalg.norm(white, axis=1) > _STALE_SIGMAS)):
             old = [table.expansions[index] for index in stale.tolist()]
-            new = _expanded(
-                [each.factor for each in old], shape, centres[stale], spreads[stale], white[stale, None] * 0
-            )
-            fresh |= zip(old, new, strict=True)
+            own = [each.factor for each in old]
+            new = _of_all(own, _expanded(own, shape, centres[stale], spreads[stale], white[stale, None] * 0))
+            fresh |= {each: new[each.factor] for each in old}
     return fresh
 
 
@@ -75,15 +80,16 @@ def _are_relative(factors: Sequence[Factor], shape: Shape, points: Array) -> Arr
 
 def _expanded(
     factors: Sequence[Factor], shape: Shape, centres: Array, spreads: Array, white: Array
-) -> Iterator[Expansion]:
-    """`white` has each one's samples, in units of its spread."""
-    stencil, weights = _stencil(size := spreads.shape[1])
+) -> dict[Factor, Expansion]:
+    """Of those that are fair. `white` has each one's samples, in units of its spread."""
+    stencil, weights = stencil_of(size := spreads.shape[1])
     offsets = np.concatenate([np.broadcast_to(stencil, (len(factors), *stencil.shape)), white], 1)
     points = centres[:, None].repeat(offsets.shape[1], 1)
     points[..., shape.free] += offsets @ spreads.swapaxes(1, 2)
     costs = _costs(factors, shape, points)
     costs -= costs[:, :1]
-    _require(np.isfinite(costs.sum(1)), factors)
+    is_fair = np.isfinite(costs.sum(1))
+    costs[~is_fair] = 0.0
     derivatives = costs[:, : len(stencil)] @ weights
     # Least squares needs a cost that curves upwards, and a flat one is the wider guess.
     curvatures, axes = np.linalg.eigh(derivatives[:, size:].reshape(-1, size, size))
@@ -93,10 +99,11 @@ def _expanded(
     # The level is set where the quadratic charges least, which is where the posterior will be.
     errors = costs[:, len(stencil) :] - charged
     errors -= np.take_along_axis(errors, charged.argmin(1)[:, None], 1)
-    _require((np.abs(errors) <= allowed).all(1), factors)
+    is_fair &= (np.abs(errors) <= allowed).all(1)
     whitening = np.linalg.inv(spreads)
     arrays = centres, spreads, (gradients @ whitening)[:, 0], whitening.swapaxes(1, 2) @ hessians @ whitening
-    return (Expansion(factor, shape.is_relative, *own) for factor, *own in zip(factors, *arrays, strict=True))
+    rows = compress(zip(factors, *arrays, strict=True), is_fair)
+    return {factor: Expansion(factor, shape.is_relative, *own) for factor, *own in rows}
 
 
 def _costs(factors: Sequence[Factor], shape: Shape, points: Array) -> Array:
@@ -108,15 +115,15 @@ def _costs(factors: Sequence[Factor], shape: Shape, points: Array) -> Array:
     )
 
 
-def _require(is_fair: Array, factors: Sequence[Factor]) -> None:
-    if not is_fair.all():
-        raise NotGaussian(
-            f"a {type(factors[int(is_fair.argmin())]).__name__} is far from quadratic across the estimate"
-        )
+def _of_all(factors: Sequence[Factor], expansions: dict[Factor, Expansion]) -> dict[Factor, Expansion]:
+    for factor in factors:
+        if factor not in expansions:
+            raise NotGaussian(f"a {type(factor).__name__} is far from quadratic across the estimate")
+    return expansions
 
 
 @cache
-def _stencil(size: int) -> tuple[Array, Array]:
+def stencil_of(size: int) -> tuple[Array, Array]:
     """Points about zero, and the weights that turn a function's values there into its gradient and its Hessian."""
     steps = [np.eye(size)[i] + np.eye(size)[j] * (i != j) for i, j in zip(*np.triu_indices(size), strict=True)]
     points = _STEP * np.array([np.zeros(size), *steps, *np.negative(steps)])

@@ -39,6 +39,8 @@ _OBSERVERS_PER_LINE = 16
 """At most this many poses give the line that a beacon is mirrored in. More would hardly change it."""
 _MOST_REPEATS = 1.5
 """A sweep evaluates a range for so many beacons' jumps, on average."""
+_MOST_SWUNG = 2
+"""Paths in one sweep. Each swing moves all later poses, so more of them take turns."""
 _SWINGS = 2
 """A path is turned this many times about each kind of centre, since many of the angles drawn do not suit it."""
 
@@ -107,7 +109,10 @@ class Jumps:
             beacons = [beacons[index] for index in self.rng.permutation(len(beacons))[: self.targets.most_beacons]]
         for beacon in beacons:
             self._move_beacon(beacon)
-        for pose in self.targets.poses:
+        poses = self.targets.poses
+        if len(poses) > _MOST_SWUNG:
+            poses = [poses[index] for index in self.rng.permutation(len(poses))[:_MOST_SWUNG]]
+        for pose in poses:
             self._swing_trajectory(pose)
         for mixture in self.targets.mixtures:
             self._redraw_trajectory(mixture)

@@ -42,11 +42,14 @@ def has_spare_samples(root: Root) -> bool:
     return effective_share(root.log_weights) > resampling_threshold(root) + _SPARE_SHARE
 
 
-def resample(root: Root, rng: Generator) -> Root:
-    """Return the same posterior with equal weights, by systematic resampling (Kitagawa, 1996)."""
-    if not root.log_weights.any():
+def resample(root: Root, rng: Generator, count: int = 0) -> Root:
+    """Return the same posterior with equal weights, by systematic resampling (Kitagawa, 1996).
+
+    By default it has as many particles as before.
+    """
+    count = count or root.particles.count
+    if count == root.particles.count and not root.log_weights.any():
         return root
-    count = root.particles.count
     cumulative = np.cumsum(np.exp(root.log_weights - root.log_weights.max()))
     grid = (rng.random() + np.arange(count)) * (cumulative[-1] / count) * (1 - _ROUNDING_MARGIN)
     return replace(root, particles=root.particles.pick(np.searchsorted(cumulative, grid)), log_weights=np.zeros(count))

@@ -20,6 +20,8 @@ class Allowance:
     saved: float = MOST_SAVED
     left: float = 0.0
     """In this update."""
+    share: float = 1.0
+    """Of the particles, those that the root still has. A move costs so much less."""
 
     def renew(self, poses: int) -> None:
         """Begin an update that brings so many new poses."""
@@ -28,7 +30,7 @@ class Allowance:
         self.left = _MOST_AT_ONCE if self.saved > 0 else 0.0
 
     def spend(self, work: float) -> None:
-        self.saved, self.left = self.saved - work, self.left - work
+        self.saved, self.left = self.saved - self.share * work, self.left - self.share * work
 
     @property
     def is_spent(self) -> bool:
@@ -36,8 +38,7 @@ class Allowance:
 
     def affords(self, move: float) -> bool:
         """Whether particles can carry a root of which one move takes so much work."""
-        return _USEFUL_MOVES * move < min(self.saved, _MOST_AT_ONCE)
+        return _USEFUL_MOVES * self.share * move < min(self.saved, _MOST_AT_ONCE)
 
-    @staticmethod
-    def can_ever_afford(move: float) -> bool:
-        return _USEFUL_MOVES * move < _MOST_AT_ONCE
+    def can_ever_afford(self, move: float) -> bool:
+        return _USEFUL_MOVES * self.share * move < _MOST_AT_ONCE

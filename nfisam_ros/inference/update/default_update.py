@@ -59,7 +59,7 @@ class DefaultUpdate:
                 resample(self.root, self.trainer.rng), self.misfits, self.settings, self.allowance, self.trainer.rng
             )
             update.eliminate()
-            self.root, self.objection = update.root, ""
+            self.root, self.objection, self.allowance.share = update.root, "", 1.0
         except NotGaussian as e:
             self.objection = str(e)
         return waiting

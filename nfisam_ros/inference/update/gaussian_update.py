@@ -14,7 +14,7 @@ from nfisam_ros.graph.variables import Array, Beacon, Variable
 from nfisam_ros.inference.elimination.beacon_leaf import fit_leaf, fitted_ranges
 from nfisam_ros.inference.elimination.dissection import dissect
 from nfisam_ros.inference.elimination.splitting import RECENT_POSES
-from nfisam_ros.inference.gaussian.expanding import CLOUD_SIZE, expand, refreshed
+from nfisam_ros.inference.gaussian.expanding import CLOUD_SIZE, expand, expand_fair, refreshed
 from nfisam_ros.inference.gaussian.least_squares import Laplace, NotGaussian, Stepper, minimise
 from nfisam_ros.inference.gaussian.linearisation import Linearisation, Quadratic, can_linearise
 from nfisam_ros.inference.gaussian.prediction import CURVED, Prediction, has_open_heading, predict, recent_stretches
@@ -24,7 +24,7 @@ from nfisam_ros.inference.state.messages import GaussianMessage, Message
 from nfisam_ros.inference.state.root import Root
 from nfisam_ros.inference.tables import by_kind, table_of
 from nfisam_ros.inference.update import recovery
-from nfisam_ros.inference.update.agenda import Agenda
+from nfisam_ros.inference.update.agenda import Agenda, starts_ambiguously
 from nfisam_ros.inference.update.allowance import Allowance
 from nfisam_ros.inference.update.births import checked_sample
 from nfisam_ros.inference.update.recovery import Event, Misfits
@@ -188,6 +188,8 @@ class GaussianUpdate:
                 heard[beacon].append(factor)
             elif any(variable not in root.particles and variable not in missing for variable in factor.variables):
                 raise NotGaussian(f"{recovery.name_of(factor)} is no plain range to an open beacon")
+            elif missing and starts_ambiguously(factor, missing):
+                raise NotGaussian("a beacon is first heard in an ambiguous range")
             elif missing:
                 if not self._place(factor, missing[0]):
                     continue
@@ -240,7 +242,9 @@ class GaussianUpdate:
             postponed |= dict.fromkeys(unmodelled, ("", 0.0))
         elif unmodelled:
             cloud = root.particles.holding(estimate[:, None] + prior.deviations(CLOUD_SIZE))
-            taken += expand(unmodelled, root.particles, cloud).values()
+            fair = expand_fair(unmodelled, root.particles, cloud) or expand(unmodelled, root.particles, cloud)
+            postponed |= {factor: ("", 0.0) for factor in unmodelled if factor not in fair}
+            taken += fair.values()
             Linearisation(taken, root.particles.rows).add_to(quadratic, estimate)
         if not taken:
             return self._objected(postponed) if postponed else []

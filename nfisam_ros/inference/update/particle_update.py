@@ -12,7 +12,7 @@ from nfisam_ros.graph.tree import paths_to
 from nfisam_ros.graph.variables import Pose, Variable
 from nfisam_ros.inference.elimination.cutting import cut_stretches, due_stretches
 from nfisam_ros.inference.elimination.rotation import raise_to_root
-from nfisam_ros.inference.elimination.splitting import RECENT_POSES, collapse, split, split_is_due
+from nfisam_ros.inference.elimination.splitting import RECENT_POSES, collapse, in_closed_form, split, split_is_due
 from nfisam_ros.inference.elimination.surveys import first_range_leaf, split_unheard
 from nfisam_ros.inference.smc.moves import rejuvenate
 from nfisam_ros.inference.smc.report import MoveRecord, TemperingRecord
@@ -22,12 +22,14 @@ from nfisam_ros.inference.smc.work import move_work
 from nfisam_ros.inference.state.root import Root
 from nfisam_ros.inference.update import recovery
 from nfisam_ros.inference.update.agenda import Agenda
-from nfisam_ros.inference.update.allowance import Allowance
+from nfisam_ros.inference.update.allowance import MOST_SAVED, Allowance
 from nfisam_ros.inference.update.drawing import draw
 from nfisam_ros.inference.update.recovery import Event, Misfits
 from nfisam_ros.settings.solver import SolverSettings
 
 Record = TypeVar("Record", MoveRecord, TemperingRecord)
+_THINNING_BELOW, _LEAST_PARTICLES = MOST_SAVED / 2, 200
+"""With less work saved, the particles are halved, down to so many. Fewer would cost as much, in Python's calls."""
 
 
 @dataclass
@@ -82,12 +84,22 @@ class ParticleUpdate:
             return
         if not (closing := [self._screened(factor) for factor in closing]):
             return
+        self._fit_count_to_allowance()
         if not self._try_tempering(closing):
             for factor in closing:
                 if len(closing) == 1 or not self._try_tempering([factor]):
                     self.events.append(recovery.left_out(factor))
         if not self._repairing and not all(explained for _, explained in self.misfits.history[-len(closing) :]):
             self._repair()
+
+    def _fit_count_to_allowance(self) -> None:
+        """Fewer particles that take in every range keep a better posterior than many that cannot keep up."""
+        root, saved, count = self.root, self.allowance.saved, self.root.particles.count
+        wanted = count // 2 if saved < _THINNING_BELOW else 2 * count if saved >= MOST_SAVED else count
+        if (wanted := min(max(wanted, _LEAST_PARTICLES), self.settings.particles)) != count:
+            even = resample(root, self.trainer.rng, wanted)
+            root.particles, root.log_weights = even.particles, even.log_weights
+        self.allowance.share = wanted / self.settings.particles
 
     def _try_tempering(self, factors: Sequence[Factor]) -> bool:
         """Returns False if they contradict the root."""
@@ -97,7 +109,7 @@ class ParticleUpdate:
         leaves = {factor: leaf for factor in lone if (leaf := first_range_leaf(root, factor))}
         messages = [leaf.message for leaf in leaves.values() if leaf.message]
         entering = [*(factor for factor in factors if factor not in leaves), *messages]
-        record = self._recorded(temper(root, entering, self.trainer.rng, self.allowance.left))
+        record = self._recorded(temper(root, entering, self.trainer.rng, self.allowance.left / self.allowance.share))
         if record.ran_out:
             self._deferred += factors
             return True
@@ -115,7 +127,8 @@ class ParticleUpdate:
         return record
 
     def _split(self, kept: Collection[Variable]) -> None:
-        for record in split(self.root, self.settings, self.trainer, kept):
+        trainer = self.trainer if self.allowance.share == 1 else in_closed_form(self.trainer)
+        for record in split(self.root, self.settings, trainer, kept):
             self._recorded(record)
 
     def _move_and_eliminate(self, needed: Sequence[Variable]) -> None:

@@ -79,7 +79,7 @@ def misfit(factor: Ranging, root: Root) -> float:
 
 def _softened(factor: Ranging, sigmas: float) -> Ranging:
     """The same range with a null hypothesis wide enough to explain a misfit of so many sigmas."""
-    return factor.doubted(_SOFTENED_WEIGHT, max(sigmas, _SOFTENED_SIGMAS) * factor.sigma)
+    return factor.with_null_hypothesis(_SOFTENED_WEIGHT, max(sigmas, _SOFTENED_SIGMAS) * factor.sigma)
 
 
 @dataclass
