@@ -22,6 +22,7 @@ _LEAST_SIGMA = 1e-4
 _FAIR_NATS, _FAIR_SHARE = 1.0, 0.5
 """A quadratic is fair if at each sample it is off by less than so many nats, plus this share of what it charges there.
 Then the density has no other mode, no heavy tail and no bent ridge within the cloud."""
+_RETRIES = 2
 _STALE_SIGMAS = 1.0
 _SAME_NATS = 1e-6
 
@@ -79,7 +80,7 @@ def _are_relative(factors: Sequence[Factor], shape: Shape, points: Array) -> Arr
 
 
 def _expanded(
-    factors: Sequence[Factor], shape: Shape, centres: Array, spreads: Array, white: Array
+    factors: Sequence[Factor], shape: Shape, centres: Array, spreads: Array, white: Array, retries: int = _RETRIES
 ) -> dict[Factor, Expansion]:
     """Of those that are fair. `white` has each one's samples, in units of its spread."""
     stencil, weights = stencil_of(size := spreads.shape[1])
@@ -103,7 +104,14 @@ def _expanded(
     whitening = np.linalg.inv(spreads)
     arrays = centres, spreads, (gradients @ whitening)[:, 0], whitening.swapaxes(1, 2) @ hessians @ whitening
     rows = compress(zip(factors, *arrays, strict=True), is_fair)
-    return {factor: Expansion(factor, shape.is_relative, *own) for factor, *own in rows}
+    fair: dict[Factor, Expansion] = {factor: Expansion(factor, shape.is_relative, *own) for factor, *own in rows}
+    if is_fair.all() or not retries:
+        return fair
+    # A narrow factor's curvature is misleading some sigmas off its ridge, so the centre takes a Newton step there.
+    steps, centres = -gradients @ np.linalg.inv(hessians + np.eye(size)), centres.copy()
+    centres[:, shape.free] += (steps @ spreads.swapaxes(1, 2))[:, 0]
+    centres, spreads, white = (each[~is_fair] for each in (centres, spreads, white - steps))
+    return fair | _expanded(list(compress(factors, ~is_fair)), shape, centres, spreads, white, retries - 1)
 
 
 def _costs(factors: Sequence[Factor], shape: Shape, points: Array) -> Array:
