@@ -95,6 +95,11 @@ class OdometrySettings:
         "Of odometry's yaw. Auto is radians, unless a CSV log shows degrees.",
         choices=("auto", "radians", "degrees"),
     )
+    heading: str = setting(
+        "counterclockwise",
+        "How odometry's yaw runs: from x towards y, from x away from y, or as a compass's, clockwise from y.",
+        choices=("counterclockwise", "clockwise", "compass"),
+    )
 
 
 @dataclass(frozen=True)
