@@ -4,6 +4,13 @@ import numpy as np
 import pytest
 
 
+@pytest.fixture
+def particles_at_first(monkeypatch):
+    """For tests of particles on runs so plain that they would be Gaussian from their fifth pose on."""
+    for module in ("handover", "default_update"):
+        monkeypatch.setattr(f"nfisam_ros.inference.update.{module}.FIRST_POSES", 16)
+
+
 def pytest_addoption(parser):
     parser.addoption("--seed-shift", type=int, default=0, metavar="N", help="give every seeded stream other numbers")
 

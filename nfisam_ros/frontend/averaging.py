@@ -9,6 +9,7 @@ from statistics import median
 import numpy as np
 
 from nfisam_ros.frontend.track import Waypoint
+from nfisam_ros.graph.tag import TagMotion
 from nfisam_ros.graph.variables import Array
 
 Point = tuple[float, float, float]
@@ -31,6 +32,7 @@ class Sample:
     at: Waypoint
     tag: Point
     distance: float
+    motion: TagMotion | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,7 @@ class Average:
     shift: Array
     """From the newest of those places to their mean."""
     middle: Waypoint
+    motion: TagMotion | None
 
 
 @dataclass
@@ -90,7 +93,7 @@ class Averaging:
         ]
         run.waiting = 0
         if len(samples) == 1:
-            return Average(newest.distance, 1, np.zeros(3), newest.at)
+            return Average(newest.distance, 1, np.zeros(3), newest.at, newest.motion)
         # The mean squared distance is that from the mean place, plus the spread of the places and of the noise.
         shifts, distances = (
             np.subtract([each.tag for each in samples], newest.tag),
@@ -100,7 +103,8 @@ class Averaging:
             distances @ distances / len(samples) - shifts.var(0).sum() - self.white_variance * (1 - 1 / len(samples))
         )
         distance = math.copysign(math.sqrt(max(square, 0.0)), distances.mean())
-        return Average(distance, len(samples), shifts.mean(0), samples[len(samples) // 2].at)
+        motion = TagMotion.mean_of([each.motion for each in samples if each.motion]) if newest.motion else None
+        return Average(distance, len(samples), shifts.mean(0), samples[len(samples) // 2].at, motion)
 
 
 def _squared_kink(first: Sample, middle: Sample, last: Sample) -> float:

@@ -9,6 +9,7 @@ from nfisam_ros.frontend.averaging import Point
 from nfisam_ros.frontend.report import Report
 from nfisam_ros.frontend.track import Waypoint, carried
 from nfisam_ros.graph import se2
+from nfisam_ros.graph.tag import TagMotion
 from nfisam_ros.graph.variables import Array
 
 MOST_KEYFRAMES = 200
@@ -52,6 +53,10 @@ class Observation:
     gap_sigma: float
     tag_place: Point | None = None
     """On the robot. None for the one that `sensor` describes."""
+    motion: TagMotion | None = None
+    """In the track's frame. None in an old checkpoint."""
+    tag_name: str = ""
+    """Only of a tag with a place of its own."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +76,13 @@ class PlacedRange:
     """From the tag's place there to the mean of its places: x, y and z in the track's frame."""
     middle: Waypoint | None = None
     tag_place: Point | None = None
+    motion: TagMotion | None = None
+    tag_name: str = ""
+
+    @property
+    def stamp(self) -> float:
+        """As it came."""
+        return self.at.stamp + (self.motion.applied_latency if self.motion else 0.0)
 
 
 @dataclass

@@ -1,5 +1,6 @@
 """Keyframes and placed ranges become factors: the measurement models of the front end."""
 
+import cmath
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -10,28 +11,43 @@ import numpy as np
 from nfisam_ros.frontend.backlog import Backlog, Keyframe, PlacedRange
 from nfisam_ros.frontend.latents import (
     OFFSET,
+    TAG_OFFSET_SIGMA,
     altitude_of,
     base_height,
-    drift_latents,
-    drift_values,
     given_mounting,
     learns,
     mounting_of,
     mounting_priors,
     range_latents,
     shared_prior,
+    tag_offset_of,
 )
 from nfisam_ros.frontend.noise import Noise
 from nfisam_ros.frontend.roster import KnownBeacon, any_surveyed, beacon_variable
 from nfisam_ros.frontend.tags import lever_at
+from nfisam_ros.frontend.terms import (
+    AHEAD,
+    FORESHORTENING,
+    LEFT,
+    ODOMETRY_SCALE,
+    OF_ODOMETRY,
+    OF_THE_TAG,
+    PATTERN_COS,
+    PATTERN_SIN,
+    TERMS,
+    Term,
+    drift_values,
+    learns_odometry_scale,
+)
 from nfisam_ros.frontend.track import Waypoint
 from nfisam_ros.graph import se2
 from nfisam_ros.graph.factors import Mixture, Prior, RelativePose
 from nfisam_ros.graph.measurement import Factor
 from nfisam_ros.graph.mounting import Mounting
-from nfisam_ros.graph.odometry import Climb, DriftingOdometry, undrifted
+from nfisam_ros.graph.odometry import Climb, Drift, DriftingOdometry, undrifted
 from nfisam_ros.graph.ranges import Range
-from nfisam_ros.graph.variables import Altitude, Array, Pose, Scalar, Variable
+from nfisam_ros.graph.tag import TagErrors, TagMotion
+from nfisam_ros.graph.variables import Altitude, Array, PathScalar, Pose, Samples, Scalar, Variable
 from nfisam_ros.settings import Settings
 
 LEAST_SIGMA = 1e-3
@@ -40,6 +56,8 @@ _LEVEL_SIGMA = 0.5
 """Metres by which odometry's zero of height may differ from that of the beacons' given heights."""
 _USUAL_RANGE = 10.0
 """Metres. It stands in for the typical range until there is one."""
+_EPOCH_POSES = 12
+"""A term that wanders has a new variable after so many poses."""
 _OPEN_POSES = 30
 """How far back a late range may reach."""
 
@@ -84,6 +102,20 @@ class Chain:
     """The ranges have shown that these beacons are not where they are listed."""
     tag_height: float | None = None
     """Of the first range's tag, if that had a place of its own."""
+    wandering: Mapping[Scalar, int] = field(default_factory=dict)
+    """The terms that wander, each with the number of the pose at which it began."""
+    epoch_seconds: float = 0.0
+    """The track's time at the start of the latest epoch."""
+
+    def latent_at(self, latent: Scalar, number: int) -> Scalar:
+        """A term's variable at the pose of that number."""
+        first = number - number % _EPOCH_POSES
+        return PathScalar.of(f"{latent}_", first) if first > self.wandering.get(latent, first) else latent
+
+    def latest(self, samples: Samples) -> dict[Scalar, Array]:
+        """Of each term that the samples have, those at the newest pose."""
+        newest = {latent: self.latent_at(latent, self.length - 1) for latent in TERMS}
+        return {latent: samples[own] for latent, own in newest.items() if own in samples}
 
     def level(self, settings: Settings) -> float:
         """The height that a planar robot's unknown beacons are taken to be above."""
@@ -142,8 +174,8 @@ class FactorBuilder:
     settings: Settings
     listed: Mapping[str, KnownBeacon]
     noise: Noise = field(default_factory=Noise)
-    drift: Mapping[Scalar, float] = field(default_factory=dict)
-    """The latest estimates, which serve for the short way from a keyframe to a range."""
+    estimates: Mapping[Scalar, float] = field(default_factory=dict)
+    """The latest of the terms, which serve for the short way from a keyframe to a range."""
     factors: list[Factor] = field(default_factory=list)
     range_terms: list[RangeTerms] = field(default_factory=list)
     motion_terms: list[MotionTerms] = field(default_factory=list)
@@ -167,6 +199,8 @@ class FactorBuilder:
 
     def _add_keyframe(self, keyframe: Keyframe) -> None:
         pose, ends, lag = Pose.of("X", self.chain.length), self.chain.ends, self.settings.solver.lag_poses
+        if not pose.number % _EPOCH_POSES:
+            self._begin_epoch(pose.number, keyframe.at.seconds)
         if ends and not keyframe.is_detached:
             self._add_motion(*ends[-1], pose, keyframe)
         elif not ends:
@@ -181,16 +215,26 @@ class FactorBuilder:
         self.chain = replace(self.chain, length=self.chain.length + 1, ends=(*ends, (pose, keyframe.at))[-kept:])
         self.stamps[pose] = keyframe.at.stamp
 
+    def _begin_epoch(self, number: int, seconds: float) -> None:
+        chain = self.chain
+        for latent in chain.wandering:
+            variance = np.array([[TERMS[latent].wander ** 2 * max(seconds - chain.epoch_seconds, 1.0)]])
+            variance *= self.noise.wander.get(latent, 1.0)
+            step = Climb(chain.latent_at(latent, number - 1), chain.latent_at(latent, number), np.zeros(1), variance)
+            self.factors.append(step)
+            self.motion_terms.append(MotionTerms(step, {latent: variance}))
+        self.chain = replace(chain, epoch_seconds=seconds)
+
     def _add_motion(self, previous: Pose, at: Waypoint, pose: Pose, keyframe: Keyframe) -> None:
-        drift, travel = drift_latents(self.settings, any_surveyed(self.listed)), at.travel_to(keyframe.at)
-        given = drift_values(
-            self.settings, {v: none for v, none in zip(drift.latents, (1.0, 0.0, 0.0), strict=True) if v}
-        )
+        has_ruler, travel = learns_odometry_scale(self.settings, any_surveyed(self.listed)), at.travel_to(keyframe.at)
+        wanted = [term if has_ruler or term is not ODOMETRY_SCALE else None for term in OF_ODOMETRY]
+        drift = Drift(*(self._latent_of(term, pose) for term in wanted))
+        neutral = zip(OF_ODOMETRY, drift.latents, (1.0, 0.0, 0.0), strict=True)
+        given = drift_values(self.settings, {term.latent: none for term, latent, none in neutral if latent})
         motion = undrifted(se2.between(at.pose, keyframe.at.pose), travel, *given)
         translated, rotated = self.noise.motion_parts(self.settings, keyframe)
         factor = RelativePose(previous, pose, motion, _regular(translated + rotated))
         if any(drift.latents):
-            self._introduce_shared(drift.latents)
             factor = DriftingOdometry(previous, pose, motion, factor.covariance, drift, travel)
         self.factors.append(factor)
         if keyframe.translation_variance is not None:
@@ -251,7 +295,7 @@ class FactorBuilder:
             rings = tuple(self._range_terms(placed, (beacon_id,), *end).factor for beacon_id in surveyed)
             self.factors.append(Mixture(rings, np.ones(len(rings))))
         self._anchored |= bool(surveyed)
-        self.ranges.append(UsedRange(placed.at.stamp, placed.arrival, placed.beacon_ids, factor))
+        self.ranges.append(UsedRange(placed.stamp, placed.arrival, placed.beacon_ids, factor))
 
     def _add_mounting(self, beacon_id: str, placed: PlacedRange) -> None:
         flies, mounting = self.chain.first_altitude is not None, Mounting()
@@ -276,7 +320,7 @@ class FactorBuilder:
     ) -> RangeTerms:
         """The range is tied to the keyframe before it, by odometry, whose drift widens its noise."""
         settings, altitude = self.settings, self.chain.altitude(pose)
-        drift = drift_values(settings, self.drift)
+        drift = drift_values(settings, self.estimates)
         there = undrifted(se2.between(keyframe.pose, placed.at.pose), keyframe.travel_to(placed.at), *drift)
         ahead, left, up = lever_at(placed.at, placed.tag_place, settings, altitude is not None)
         tag = se2.to_world(there, (ahead, left) + drift[0] * se2.rotate(-placed.at.pose[2], placed.shift[:2]))
@@ -285,6 +329,8 @@ class FactorBuilder:
         odometry_variance = placed.gap_sigma**2 + position_drift + yaw_drift * (ahead**2 + left**2) / 2
         sigma = math.sqrt(self.noise.range_variance(settings, placed) + odometry_variance)
         scale, offset = self._range_latents
+        motion = placed.motion or TagMotion.facing_to(placed.at.pose[2])
+        errors = self._tag_errors(placed, pose)
         factor = Range(
             pose,
             [beacon_variable(beacon_id) for beacon_id in beacon_ids],
@@ -294,11 +340,55 @@ class FactorBuilder:
             sensor_offset=tag,
             heights=[self._base_height(beacon_id) - tag_height for beacon_id in beacon_ids],
             scale=scale,
-            offset=offset,
+            offset=offset and self._offset_of(placed.tag_name),
             mountings=[self.chain.mountings[beacon_id] for beacon_id in beacon_ids],
             altitude=altitude,
+            tag_errors=errors,
+            tag_motion=motion.turned(cmath.rect(1.0, there[2] - placed.at.pose[2])),
+            bearing_variance=self._bearing_variance(placed) if errors.pattern_cos else 0.0,
         )
         return RangeTerms(factor, placed, odometry_variance)
+
+    def _tag_errors(self, placed: PlacedRange, pose: Pose) -> TagErrors:
+        """A tag with a place of its own is where that says."""
+        wanted = (None if placed.tag_place and term in (AHEAD, LEFT) else term for term in OF_THE_TAG)
+        return TagErrors(*(self._latent_of(term, pose) for term in wanted))
+
+    def _latent_of(self, term: Term | None, pose: Pose) -> Scalar | None:
+        """None for a given term that the factor can do without. Any other that is given is held to its spike."""
+        if term is None:
+            return None
+        settings, latent = self.settings, term.latent
+        is_learned = term.is_learned(settings)
+        if not is_learned and (term in OF_ODOMETRY or not term.start(settings)):
+            return None
+        if latent not in self.chain.with_prior:
+            slab, found = (
+                term.slab_at(self._typical_distance),
+                term.value(settings, self.estimates) - term.start(settings),
+            )
+            # A run that is solved again knows which terms it has.
+            sigma = min(max(term.width(slab, 0.0, slab**2), abs(found)), slab)
+            self._introduce(term.prior(settings, sigma if is_learned else term.spike))
+            if term.wander and is_learned:
+                self.chain = replace(
+                    self.chain, wandering={**self.chain.wandering, latent: max(pose.number, self.chain.length - 1)}
+                )
+        return self.chain.latent_at(latent, pose.number)
+
+    def _offset_of(self, tag: str) -> Scalar:
+        if not tag or self.settings.tags.offsets:
+            return OFFSET
+        if (own := tag_offset_of(tag)) not in self.chain.with_prior:
+            self.factors.append(Climb(OFFSET, own, np.zeros(1), np.array([[TAG_OFFSET_SIGMA**2]])))
+            self.chain = replace(self.chain, with_prior=self.chain.with_prior | {own})
+        return own
+
+    def _bearing_variance(self, placed: PlacedRange) -> float:
+        cos, sin, share = (
+            term.value(self.settings, self.estimates) for term in (PATTERN_COS, PATTERN_SIN, FORESHORTENING)
+        )
+        return 2 * (cos**2 + sin**2) + (0.05 * share * placed.distance) ** 2
 
     def _given(self, beacon_id: str) -> tuple[float | None, float | None]:
         return self.chain.given_mounting(beacon_id, self.settings, self.listed)
@@ -309,7 +399,7 @@ class FactorBuilder:
     def _introduce_shared(self, latents: Iterable[Scalar | None]) -> None:
         for latent in latents:
             if latent and latent not in self.chain.with_prior:
-                self._introduce(shared_prior(latent, self.settings, self._typical_distance))
+                self._introduce(shared_prior(latent))
 
     def _introduce(self, prior: Prior) -> None:
         self.factors.append(prior)

@@ -18,7 +18,7 @@ from nfisam_ros.frontend.probation import Probation
 from nfisam_ros.frontend.report import Report
 from nfisam_ros.frontend.roster import Roster
 from nfisam_ros.frontend.selection import Selection
-from nfisam_ros.frontend.tags import Tags, lever_at
+from nfisam_ros.frontend.tags import Tags, lever_at, listed_offset
 from nfisam_ros.frontend.thinning import Thinning
 from nfisam_ros.frontend.track import LEAST_STEP, Waypoint
 from nfisam_ros.frontend.validation import valid_hint, valid_odometry, valid_range
@@ -45,6 +45,8 @@ class Intake:
     tags: Tags = field(init=False)
     _clocks: Clocks = field(init=False, metadata=UNSAVED)
     _first_hint: PoseHint | None = None
+    latency: float = 0.0
+    """Seconds, as learned so far. Ranges are placed so much earlier, which leaves their factors a small rest."""
 
     def __post_init__(self) -> None:
         report = self.report
@@ -213,7 +215,8 @@ class Intake:
                 self.report.drop("range_without_odometry")
 
     def _place(self, reading: RangeReading, odometer: Odometer) -> None:
-        if (found := odometer.at(reading.stamp)) is None:
+        latency = max(min(self.latency, reading.stamp - odometer.recent[0].stamp), 0.0)
+        if (found := odometer.at(reading.stamp - latency)) is None:
             self.report.drop("range_late")
             return
         at, gap_sigma = found
@@ -224,8 +227,13 @@ class Intake:
         place = self.tags.place_of(reading, self.settings)
         if place is None and reading.beacon_id in self.roster.heard:
             self.tags.note_unplaced(reading.tag, reading.beacon_id)
-        tag = _on_track(at, lever_at(at, place, self.settings, odometer.has_climbed))
-        observation = Observation(at, named, reading.distance, reading.sigma, tag, reading.arrival, gap_sigma, place)
+        lever = lever_at(at, place, self.settings, odometer.has_climbed)
+        motion, tag = odometer.motion_at(at, complex(*lever[:2]), latency), _on_track(at, lever)
+        distance = reading.distance + listed_offset(reading.tag, self.settings)
+        name = reading.tag if reading.tag in self.tags.placed else ""
+        observation = Observation(
+            at, named, distance, reading.sigma, tag, reading.arrival, gap_sigma, place, motion, name
+        )
         for placed in self.selection.add(observation, self.roster.is_new(reading.beacon_id), self.settings):
             self.backlog.ranges.append(placed)
             self.backlog.shed(self.report)

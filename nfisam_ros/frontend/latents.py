@@ -1,31 +1,24 @@
-"""The variables that stand for the sensors' systematic errors, and their priors."""
+"""The variables of the ranges' scale and offsets and of each beacon's mounting, and their priors."""
 
 from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from nfisam_ros.frontend.roster import KnownBeacon
+from nfisam_ros.frontend.terms import learns_odometry_scale
 from nfisam_ros.graph.factors import Prior
 from nfisam_ros.graph.mounting import HalfNormalPrior, Mounting
-from nfisam_ros.graph.odometry import Drift
 from nfisam_ros.graph.variables import Altitude, Pose, Scalar, SquaredHeight
 from nfisam_ros.settings import Settings
 from nfisam_ros.settings.schema import is_learned
 
 SCALE, OFFSET = Scalar("range_scale"), Scalar("range_offset")
-DRIFT = Drift(Scalar("odometry_scale"), Scalar("odometry_turn_per_metre"), Scalar("odometry_turn_per_second"))
-DRIFT_NAMES = "odometry.scale", "odometry.turn_per_metre", "odometry.turn_per_second"
 
 _SCALE_SIGMA, _OFFSET_SIGMA = 0.1, 0.5
 OWN_OFFSET_SIGMA = 0.3
 """Metres by which the antenna delays of uncalibrated UWB radios differ."""
-_WHEEL_SIGMA = 0.05
-"""A wheel's radius, or an optical flow's gain, is known to about this share."""
-_PULL_SIGMA, _PULL_OVER_A_RANGE = 0.015, 0.25
-"""Radians a metre, as from wheels that differ by 1 %. Large sites have large vehicles, which turn at most so many
-radians over a typical range."""
-_GYRO_SIGMA = 0.005
-"""Radians a second: the bias of a cheap gyro."""
+TAG_OFFSET_SIGMA = 0.15
+"""Metres by which one robot's tags differ from the offset that they share."""
 _HEIGHT_SHARE, _HEIGHT_LIMITS = 1 / 3, (2.0, 7.0)
 """A beacon hangs about this share of the typical range above the floor, within these metres. A flying or diving robot
 has no ceiling."""
@@ -53,38 +46,16 @@ def range_latents(settings: Settings) -> tuple[Scalar | None, Scalar | None]:
     return SCALE if given.estimate_scale else None, OFFSET if has_offset else None
 
 
-def drift_latents(settings: Settings, is_surveyed: bool) -> Drift:
-    """One ruler must be trusted: the survey, or else the ranges, or else odometry."""
-    odometry, has_ruler = settings.odometry, is_surveyed or not settings.range.estimate_scale
-    wanted = (
-        is_learned(odometry.scale) and has_ruler,
-        is_learned(odometry.turn_per_metre),
-        is_learned(odometry.turn_per_second),
-    )
-    return Drift(
-        *(
-            latent if learned and learns(settings) else None
-            for latent, learned in zip(DRIFT.latents, wanted, strict=True)
-        )
-    )
-
-
 def scale_is_loose(settings: Settings, listed: Mapping[str, KnownBeacon]) -> bool:
     """Whether both scales are learned, and the survey is too coarse to keep them from growing together.
 
     Noise is in metres and is set a little high, so a map that is larger all over seems to fit better.
     """
     surveyed = [known for known in listed.values() if known.position]
-    if not (surveyed and settings.range.estimate_scale and drift_latents(settings, is_surveyed=True).scale):
+    if not (surveyed and settings.range.estimate_scale and learns_odometry_scale(settings, is_surveyed=True)):
         return False
     extent = np.hypot(*np.ptp(np.array([known.position for known in surveyed]), axis=0))
     return bool(np.median([known.sigma for known in surveyed]) > _FIRM_SURVEY * extent)
-
-
-def drift_values(settings: Settings, estimates: Mapping[Scalar, float]) -> list[float]:
-    """Odometry's scale and its two false turns: the estimate where there is one, and otherwise the setting."""
-    given = settings.odometry.scale, settings.odometry.turn_per_metre, settings.odometry.turn_per_second
-    return [estimates.get(latent, value) for latent, value in zip(filter(None, DRIFT.latents), given, strict=True)]
 
 
 def given_mounting(settings: Settings, known: KnownBeacon) -> tuple[float | None, float | None]:
@@ -101,16 +72,13 @@ def base_height(level: float, given: float | None, mounting: Mounting) -> float:
     return level if given is None else given
 
 
-def shared_prior(latent: Scalar, settings: Settings, typical_distance: float) -> Prior:
-    odometry = settings.odometry
-    mean, sigma = {
-        SCALE: (1.0, _SCALE_SIGMA),
-        OFFSET: (0.0, _OFFSET_SIGMA),
-        DRIFT.scale: (odometry.scale, _WHEEL_SIGMA),
-        DRIFT.turn_per_metre: (odometry.turn_per_metre, min(_PULL_SIGMA, _PULL_OVER_A_RANGE / typical_distance)),
-        DRIFT.turn_per_second: (odometry.turn_per_second, _GYRO_SIGMA),
-    }[latent]
-    return _prior(latent, mean, sigma)
+def shared_prior(latent: Scalar) -> Prior:
+    return _prior(latent, 1.0, _SCALE_SIGMA) if latent == SCALE else _prior(latent, 0.0, _OFFSET_SIGMA)
+
+
+def tag_offset_of(tag: str) -> Scalar:
+    """It takes the place of the shared offset in that tag's ranges."""
+    return Scalar(f"range_offset_{tag}")
 
 
 def mounting_of(beacon_id: str, has_height: bool, has_offset: bool, flies: bool) -> Mounting:

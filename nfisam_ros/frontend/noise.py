@@ -59,14 +59,21 @@ class Noise:
     """Of the error that each reading has for itself."""
     noisier: Mapping[str, float] = field(default_factory=dict)
     """By id, the beacons whose shared variance is clearly larger, and by what factor."""
-    persistence: float = 1.0
-    """Errors that last over several stretches count as if their variance were this many times as large."""
+    lasting: Mapping[str, float] = field(default_factory=dict)
+    """By their kernels, the variances of the errors that last over several stretches."""
+    lasting_variance: float = 0.0
+    """Independent errors of this variance would tell as little over one pass as those do."""
+    place_errors: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    """By id, the metres by which errors that come back on every lap may displace a beacon, and its whole spread in the
+    window that showed that."""
     outliers: Outliers | None = None
     shadowed: frozenset[PlacedRange] = frozenset()
     translation: float = 1.0
     rotation: float = 1.0
     height: float = 1.0
     """The variances of odometry's position, yaw and height, over those that the settings begin with."""
+    wander: Mapping[str, float] = field(default_factory=dict)
+    """The same for the steps of each term that wanders."""
 
     def first_variance(self, settings: Settings, typical_distance: float) -> float:
         return max(settings.range.sigma, _FIRST_SIGMA_SHARE * typical_distance) ** 2
@@ -77,7 +84,8 @@ class Noise:
             return settings.range.sigma
         if self.shared_variance is None:
             return float(np.sqrt(self.first_variance(settings, typical_distance)))
-        return float(np.sqrt(self.shared_variance + self.white_variance * is_learned(settings.range.correlation)))
+        others = self.white_variance + sum(self.lasting.values())
+        return float(np.sqrt(self.shared_variance + others * is_learned(settings.range.correlation)))
 
     def range_split(self, settings: Settings, placed: PlacedRange) -> Split:
         """How the variance of an averaged range depends on `shared_variance`."""
@@ -96,8 +104,8 @@ class Noise:
         if shared is None:
             shared = placed.sigma**2 or self.first_variance(settings, placed.typical_distance)
         shared *= max(self.noisier.get(beacon_id, 1.0) for beacon_id in placed.beacon_ids)
-        variance = (split.fixed + split.weight * shared) * (self.persistence if split.weight else 1.0)
-        return min(variance, placed.sigma**2) if placed.sigma else variance
+        variance = min(split.fixed + split.weight * shared, placed.sigma**2 or np.inf)
+        return variance + self.lasting_variance * is_learned(settings.range.correlation)
 
     def null_hypotheses(self, settings: Settings, placed: PlacedRange, sigma: float) -> list[NullHypothesis]:
         probability = settings.range.outlier_probability

@@ -1,8 +1,10 @@
 """Odometry readings in; a continuous track and its keyframes out."""
 
+import cmath
 import math
 from bisect import bisect_right
 from dataclasses import dataclass, field, replace
+from operator import attrgetter
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from nfisam_ros.frontend.measurements import OdometryReading
 from nfisam_ros.frontend.noise import Noise
 from nfisam_ros.frontend.track import Track, Waypoint
 from nfisam_ros.graph import se2
+from nfisam_ros.graph.tag import TagMotion
 from nfisam_ros.graph.variables import Array
 from nfisam_ros.settings import Settings
 
@@ -20,6 +23,9 @@ LONGEST_DELAY = 10.0
 _MOST_WAYPOINTS = 10_000
 _UNSEEN_TURN_RATE = 0.3
 _WIDEST_YAW_SIGMA = 1.5
+_VELOCITY_SECONDS = 0.15
+"""To each side. Over less, odometry's jitter would pass for speed."""
+_STAMP = attrgetter("stamp")
 _LEAST_CLIMB = 0.15
 """Metres. A robot that stays within this of its first height is planar, whatever its suspension does."""
 
@@ -106,7 +112,7 @@ class Odometer:
 
     def at(self, stamp: float) -> tuple[Waypoint, float] | None:
         """The waypoint at a past stamp, and the metres that it may be off by in a gap. None if it is too old."""
-        index = bisect_right(self.recent, stamp, key=lambda waypoint: waypoint.stamp)
+        index = bisect_right(self.recent, stamp, key=_STAMP)
         if index == len(self.recent):
             return self.recent[-1], 0.0
         if index == 0:
@@ -117,6 +123,17 @@ class Odometer:
             speed = max(chord / seconds, min(self.continuity.cruise_speed, 10 * chord / seconds))
             gap_sigma = 0.5 * speed * min(stamp - before.stamp, after.stamp - stamp)
         return before.toward(after, stamp), gap_sigma
+
+    def motion_at(self, at: Waypoint, lever: complex, applied_latency: float) -> TagMotion:
+        """Of a tag so far ahead and to the left. Its velocity is that between the waypoints on both sides."""
+        recent, facing = self.recent, cmath.rect(1.0, at.pose[2])
+        first, last = (
+            recent[min(max(bisect_right(recent, stamp, key=_STAMP) - side, 0), len(recent) - 1)]
+            for stamp, side in ((at.stamp - _VELOCITY_SECONDS, 1), (at.stamp + _VELOCITY_SECONDS, 0))
+        )
+        (x, y, turn), rate = (last.pose - first.pose).tolist(), 1 / max(last.stamp - first.stamp, _VELOCITY_SECONDS)
+        velocity = rate * (complex(x, y) + 1j * math.remainder(turn, math.tau) * lever * facing)
+        return TagMotion(facing, facing * facing, velocity, rate * (last.height - first.height), applied_latency)
 
     def _next(self, reading: OdometryReading, pose: Array, seconds: float) -> Waypoint:
         now = self.track.now

@@ -90,12 +90,12 @@ class Selection:
             return None
         spacing = settings.range.spacing or self.keyframe_distance(settings)
         if may_average := is_named and not each.gap_sigma and each.beacon_ids[0] not in self.silenced:
-            self.averaging.add(link, Sample(each.at, each.tag, each.distance), spacing)
+            self.averaging.add(link, Sample(each.at, each.tag, each.distance, each.motion), spacing)
         if not self.thinning.wants(echo, link, spacing, drop_spikes=settings.range.outlier_probability > 0):
             return None
         typical = self.thinning.typical_distance or each.distance
         reading = each.at, each.beacon_ids, each.distance, each.sigma, typical, each.arrival, each.gap_sigma
-        placed = PlacedRange(*reading, tag_place=each.tag_place)
+        placed = PlacedRange(*reading, tag_place=each.tag_place, motion=each.motion, tag_name=each.tag_name)
         if may_average:
             placed = replace(placed, **vars(self.averaging.take(link, spacing)))
             self.report.counts.ranges_averaged += placed.count - 1

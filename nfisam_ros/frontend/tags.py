@@ -8,6 +8,7 @@ from nfisam_ros.frontend.measurements import RangeReading
 from nfisam_ros.frontend.report import Report
 from nfisam_ros.frontend.track import Waypoint
 from nfisam_ros.settings import Settings
+from nfisam_ros.settings.schema import is_learned
 
 _MOST_TAGS = 16
 _TELLING_READINGS = 3
@@ -32,6 +33,11 @@ def listed_place(tag: str, settings: Settings) -> Point | None:
     return x, y, z
 
 
+def listed_offset(tag: str, settings: Settings) -> float:
+    tags = settings.tags
+    return tags.offsets[tags.ids.index(tag)] if tags.offsets and tag in tags.ids else 0.0
+
+
 @dataclass
 class Tags:
     report: Report
@@ -42,7 +48,8 @@ class Tags:
     def place_of(self, reading: RangeReading, settings: Settings) -> Point | None:
         """From `tags`, or else from the robot's description. None if `sensor` holds."""
         sensor, tags = settings.sensor, settings.tags
-        described = reading.tag_place if sensor.from_tf and not (sensor.x or sensor.y or sensor.z) else None
+        is_set = any(metres and not is_learned(metres) for metres in (sensor.x, sensor.y, sensor.z))
+        described = reading.tag_place if sensor.from_tf and not is_set else None
         if place := listed_place(reading.tag, settings) or described:
             if reading.tag in self.placed or len(self.placed) < _MOST_TAGS:
                 self.placed[reading.tag] = place

@@ -111,6 +111,12 @@ class Prior(Anchor):
         return self
 
 
+class ProvisionalPrior(Prior):
+    """One that `Solver.revise_priors` can replace, as when its width is learned."""
+
+    is_provisional = True
+
+
 @dataclass(eq=False)
 class RelativePose(Motion):
     """Odometry or a loop closure: the second pose in the frame of the first is `measured * exp(noise)`."""

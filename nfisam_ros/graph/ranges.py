@@ -17,10 +17,11 @@ from nfisam_ros.graph.measurement import LOG_SQRT_TWO_PI, Packed, Residual, log_
 from nfisam_ros.graph.model import model
 from nfisam_ros.graph.mounting import slant, squared_rise
 from nfisam_ros.graph.roles import Ranging
+from nfisam_ros.graph.tag import TagErrors, TagMotion, bearing_error, displacement, dot
 from nfisam_ros.graph.variables import Altitude, Array, Beacon, Mounting, Pose, Samples, Scalar, SquaredHeight, Variable
 from nfisam_ros.jit import unit
 
-_BARE, _ONE = Mounting(), np.ones((1, 1))
+_BARE, _AT_REST, _ONE = Mounting(), TagMotion(), np.ones((1, 1))
 
 
 def _from_observer(
@@ -68,6 +69,55 @@ def _bare_range(x: Any, y: Any, yaw: Any, to_x: Any, to_y: Any, distance: Any, h
     return ((excess, east, north, 0, -east, -north),)
 
 
+def _from_erring_tag(
+    x: Any, y: Any, yaw: Any, scale: Any, offset: Any, altitude: Any, further: Any, aside: Any, latency: Any,
+    distance: Any, given_scale: Any, ahead: Any, left: Any, given_height: Any, facing_x: Any, facing_y: Any,
+    double_x: Any, double_y: Any, speed_x: Any, speed_y: Any, climb_rate: Any, applied: Any,
+) -> tuple[Any, ...]:  # fmt: skip
+    """As `_from_observer`, for a tag whose place and latency are variables."""
+    facing, velocity, delay, turn = facing_x + 1j * facing_y, speed_x + 1j * speed_y, latency - applied, unit(yaw)
+    arm = ahead + 1j * left + displacement(further + 1j * aside, delay, facing, velocity)
+    east, north, reading, base = _from_observer(
+        x, y, yaw, scale, offset, altitude, distance, given_scale, arm.real, arm.imag, given_height + climb_rate * delay
+    )
+    facing, velocity = facing * turn, velocity * turn
+    return (
+        (*east, facing.real, -facing.imag, -velocity.real),
+        (*north, facing.imag, facing.real, -velocity.imag),
+        (*reading, 0.0, 0.0, 0.0),
+        (*base, 0.0, 0.0, climb_rate),
+    )
+
+
+_erring_sightline = model(3, *[1] * 6, compiled=True)(_from_erring_tag)
+
+
+@model(3, 2, *[1] * 11, compiled=True, scale_column=5)
+def _erring_range(
+    x: Any, y: Any, yaw: Any, to_x: Any, to_y: Any, scale: Any, offset: Any, altitude: Any, height: Any,
+    own_offset: Any, further: Any, aside: Any, latency: Any, pattern_cos: Any, pattern_sin: Any, foreshortening: Any,
+    distance: Any, given_scale: Any, ahead: Any, left: Any, given_height: Any, facing_x: Any, facing_y: Any,
+    double_x: Any, double_y: Any, speed_x: Any, speed_y: Any, climb_rate: Any, applied: Any, is_squared: Any,
+) -> tuple[Any, ...]:  # fmt: skip
+    """A range with `TagErrors`. It is worked out in the observer's frame."""
+    facing, velocity, delay, turn = facing_x + 1j * facing_y, speed_x + 1j * speed_y, latency - applied, unit(yaw)
+    seen = (to_x - x + 1j * (to_y - y)) * np.conj(turn)
+    sight = seen - (ahead + 1j * left + displacement(further + 1j * aside, delay, facing, velocity))
+    ((excess, forwards, leftwards, _, _, _, _, _, by_altitude, by_height, _),) = _full_range(
+        0.0, 0.0, 0.0, sight.real, sight.imag, scale, offset, altitude, height, own_offset,
+        distance, given_scale, 0.0, 0.0, given_height + climb_rate * delay, is_squared,
+    )  # fmt: skip
+    error, by_sight, by_pattern, by_foreshortening = bearing_error(
+        sight, distance, pattern_cos + 1j * pattern_sin, foreshortening, facing, double_x + 1j * double_y
+    )
+    by_tag = forwards + 1j * leftwards + by_sight
+    by_place, by_lever = by_tag * turn, by_tag * np.conj(facing)
+    by_ends = by_place.real, by_place.imag, dot(by_tag, 1j * seen), -by_place.real, -by_place.imag
+    by_motion = by_lever.real, by_lever.imag, -dot(by_tag, velocity) - by_altitude * climb_rate
+    by_bearing = -by_pattern.real, -by_pattern.imag, -by_foreshortening
+    return ((excess - error, *by_ends, distance, 1, by_altitude, by_height, 1, *by_motion, *by_bearing),)
+
+
 @dataclass(frozen=True)
 class NullHypothesis:
     """With probability `weight` a reading is too long by N(bias, sigma^2) metres, in place of its usual noise."""
@@ -84,7 +134,8 @@ class Range(Ranging):
     Several targets make the range ambiguous, with prior `weights`. `sensor_offset` is the sensor's
     position in the observer's frame, and `heights` are the targets' heights above the sensor.
     `scale` and `offset` are variables to infer; without them they are 1 and 0. `mountings` has each target's own
-    height and offset, if those are variables too, and `altitude` raises the sensor.
+    height and offset, if those are variables too, and `altitude` raises the sensor. `tag_errors` are further variables,
+    which depend on the `tag_motion` in the observer's frame.
     """
 
     observer: Pose | Beacon
@@ -99,6 +150,9 @@ class Range(Ranging):
     offset: Scalar | None
     mountings: tuple[Mounting, ...] = ()
     altitude: Altitude | None = None
+    tag_errors: TagErrors | None = None
+    tag_motion: TagMotion = _AT_REST
+    bearing_variance: float = 0.0
 
     def __init__(
         self,
@@ -115,6 +169,9 @@ class Range(Ranging):
         offset: Scalar | None = None,
         mountings: Sequence[Mounting] = (),
         altitude: Altitude | None = None,
+        tag_errors: TagErrors | None = None,
+        tag_motion: TagMotion = _AT_REST,
+        bearing_variance: float = 0.0,
     ) -> None:
         self.observer = observer
         self.targets = (targets,) if isinstance(targets, str) else tuple(targets)
@@ -125,7 +182,8 @@ class Range(Ranging):
         self.heights = np.array(heights, float) + np.zeros(len(self.targets))
         self.scale, self.offset = scale, offset
         self.mountings = tuple(mountings) if any(mounting.variables for mounting in mountings) else ()
-        self.altitude = altitude
+        self.altitude, self.tag_motion, self.bearing_variance = altitude, tag_motion, bearing_variance
+        self.tag_errors = tag_errors if tag_errors and any(tag_errors.latents) else None
         self._check()
 
     def _check(self) -> None:
@@ -148,7 +206,12 @@ class Range(Ranging):
     @cached_property
     def variables(self) -> tuple[Variable, ...]:
         own = (variable for mounting in self.mountings for variable in mounting.variables)
-        return self.observer, *self.targets, *filter(None, (self.scale, self.offset, self.altitude)), *own
+        return (
+            self.observer,
+            *self.targets,
+            *filter(None, (self.scale, self.offset, self.altitude, *self._of_tag)),
+            *own,
+        )
 
     def mounting(self, index: int = 0) -> Mounting:
         return self.mountings[index] if self.mountings else _BARE
@@ -170,9 +233,9 @@ class Range(Ranging):
             return [Residual(_bare_range, (self.observer, to), (self.distance, up), share) for to, up, share in each]
         return [
             Residual(
-                _range,
-                (self.observer, target, self.scale, self.offset, self.altitude, own.height, own.offset),
-                (*self._constants, height, isinstance(own.height, SquaredHeight)),
+                _erring_range if self.tag_errors else _range,
+                (self.observer, target, self.scale, self.offset, self.altitude, own.height, own.offset, *self._of_tag),
+                (*self._constants(height), isinstance(own.height, SquaredHeight)),
                 weight,
             )
             for (target, height, weight), own in zip(each, self.mountings or repeat(_BARE), strict=False)
@@ -188,16 +251,17 @@ class Range(Ranging):
 
     @cached_property
     def sightline(self) -> Packed:
-        variables = self.observer, self.scale, self.offset, self.altitude
-        return pack([Residual(_sightline, variables, (*self._constants, self.heights[0]))], [])
+        variables = self.observer, self.scale, self.offset, self.altitude, *self._of_tag[:3]
+        own = _erring_sightline if self.tag_errors else _sightline
+        return pack([Residual(own, variables, self._constants(self.heights[0]))], [])
 
     def ring(self, values: Samples, index: int = 0) -> tuple[Array, Array, Array]:
         own, (x, y, *yaw) = self.mounting(index), values.get(self.observer, np.zeros((1, 3))).T
-        latents = self.scale, self.offset, self.altitude, own.height, own.offset
-        scale, offset, altitude, height, own_offset = (values[latent][:, 0] if latent else 0.0 for latent in latents)
-        turn = yaw[0] if self.sensor_offset.any() else 0.0
-        arguments = x, y, turn, scale, offset, altitude, *self._constants, self.heights[index]
-        east, north, reading, base = _from_observer(*arguments)
+        latents = own.height, own.offset, self.scale, self.offset, self.altitude, *self._of_tag[:3]
+        height, own_offset, *others = (values[latent][:, 0] if latent else 0.0 for latent in latents)
+        east, north, reading, base = (_from_erring_tag if self.tag_errors else _from_observer)(
+            x, y, yaw[0] if yaw else 0.0, *others, *self._constants(self.heights[index])
+        )
         square = squared_rise(base[0], height, isinstance(own.height, SquaredHeight))[0]
         return east[0] + 1j * north[0], np.asarray(reading[0] + own_offset), np.asarray(square)
 
@@ -210,15 +274,15 @@ class Range(Ranging):
     def sample(self, variable: Variable, values: Samples, count: int, rng: Generator) -> Array | None:
         if len(self.targets) > 1 or isinstance(variable, Scalar):
             return None
-        centre, reading, square = self.ring(values)
-        centre = values[self.targets[0]][:, :2] @ [1, 1j] if variable == self.observer else centre
+        sensor, reading, square = self.ring({v: values[v] for v in self.variables if v != variable})
+        centre = values[self.targets[0]][:, :2] @ [1, 1j] if variable == self.observer else sensor
         radius, bearing = self._ring_radii(reading, square, count, rng), rng.uniform(-np.pi, np.pi, count)
         position = np.column_stack([centre.real + radius * np.cos(bearing), centre.imag + radius * np.sin(bearing)])
         if isinstance(variable, Beacon):
             return position
         yaw = rng.uniform(-np.pi, np.pi, count)
         if variable == self.observer:
-            position = position - se2.rotate(yaw, self.sensor_offset)
+            position = position - se2.rotate(yaw, np.column_stack([sensor.real, sensor.imag]))
         return np.column_stack([position, yaw])
 
     def log_ring_mass(self, values: Samples) -> Array:
@@ -229,9 +293,12 @@ class Range(Ranging):
         return np.asarray(np.log(cdf[-1] * np.abs(scale)) + log_unit)
 
     @property
-    def _constants(self) -> tuple[float, float, float, float]:
-        ahead, left = self.sensor_offset.tolist()
-        return self.distance, float(not self.scale), ahead, left
+    def _of_tag(self) -> tuple[Scalar | None, ...]:
+        return self.tag_errors.latents if self.tag_errors else ()
+
+    def _constants(self, height: float) -> tuple[float, ...]:
+        motion = self.tag_motion.numbers if self.tag_errors else ()
+        return self.distance, float(not self.scale), *self.sensor_offset.tolist(), height, *motion
 
     def _log_noise(self, excess: Array) -> Array:
         weight, sigma, bias = self.noise.T.reshape(3, -1, *[1] * excess.ndim)

@@ -1,6 +1,7 @@
 """The parts that a measurement can play in a graph. The solver asks for these, and never for a factor's class."""
 
 from abc import abstractmethod
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -61,6 +62,8 @@ class Anchor(GaussianFactor):
 
     variable: Variable
     mean: Array
+    is_provisional = False
+    """Whether another may take its place later. It then stays in a Gaussian root, and so does its variable."""
 
 
 class Motion(GaussianFactor):
@@ -90,6 +93,8 @@ class Ranging(Measurement):
     targets: tuple[Pose | Beacon, ...]
     distance: float
     sigma: float
+    bearing_variance = 0.0
+    """Of the errors that depend on the direction to the target, which a leaf takes for noise."""
 
     @property
     @abstractmethod
@@ -139,6 +144,10 @@ class Ranging(Measurement):
     def excess(self, values: Samples) -> Array:
         """How much longer the reading is than the distance to each target, shape (targets, count)."""
         return self.errors(values)[..., 0]
+
+
+def provisional_priors(factors: Iterable[Factor]) -> list[Anchor]:
+    return [factor for factor in factors if isinstance(factor, Anchor) and factor.is_provisional]
 
 
 def ranged_beacon(factor: Factor) -> Beacon | None:

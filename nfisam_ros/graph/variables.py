@@ -56,8 +56,14 @@ class Scalar(Variable):
     dim = 1
 
 
-class Altitude(Scalar, PathVariable):
-    """The z of one pose. It comes and goes with its pose, where other scalars belong to the map."""
+class PathScalar(Scalar, PathVariable):
+    """A number that changes along the path. It comes and goes with its poses, where other scalars belong to the map."""
+
+    __slots__ = ()
+
+
+class Altitude(PathScalar):
+    """The z of one pose."""
 
     __slots__ = ()
 

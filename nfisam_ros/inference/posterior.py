@@ -11,7 +11,7 @@ from nfisam_ros.errors import InputError
 from nfisam_ros.graph.factors import Mixture
 from nfisam_ros.graph.roles import Ranging
 from nfisam_ros.graph.tree import Clique, descend, paths_to, walk
-from nfisam_ros.graph.variables import Altitude, Array, Beacon, Pose, Samples, Variable
+from nfisam_ros.graph.variables import Array, Beacon, PathScalar, Pose, Samples, Variable
 from nfisam_ros.inference.joint_density import joint_log_density
 from nfisam_ros.inference.kernels.threads import single_threaded
 from nfisam_ros.inference.modes import Mode, find_modes, mode_of
@@ -64,7 +64,7 @@ class Posterior:
     @property
     def variables(self) -> list[Variable]:
         """Oldest first."""
-        below = (v for clique in walk(self.root.children) for v in clique.frontals if isinstance(v, Pose | Altitude))
+        below = (v for clique in walk(self.root.children) for v in clique.frontals if isinstance(v, Pose | PathScalar))
         return self.root.in_order([*self.recent, *below])
 
     @single_threaded

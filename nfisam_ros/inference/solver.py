@@ -1,6 +1,7 @@
 """The incremental solver: factors in, a posterior out."""
 
 from collections.abc import Hashable, Iterable, Mapping
+from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -16,8 +17,10 @@ from nfisam_ros.graph.measurement import Factor, require_kind
 from nfisam_ros.graph.mounting import Mounting
 from nfisam_ros.graph.odometry import Drift, Travel
 from nfisam_ros.graph.ranges import NullHypothesis
+from nfisam_ros.graph.roles import Anchor, provisional_priors
+from nfisam_ros.graph.tag import TagErrors, TagMotion
 from nfisam_ros.graph.tree import Clique, walk
-from nfisam_ros.graph.variables import Altitude, Array, Beacon, Pose, Variable
+from nfisam_ros.graph.variables import Array, Beacon, PathScalar, Pose, Variable
 from nfisam_ros.inference import MAX_BEACONS
 from nfisam_ros.inference.elimination.lag import within_lag
 from nfisam_ros.inference.elimination.linear_clique import root_as_gaussian
@@ -71,7 +74,7 @@ class SolverState:
 _SAVED_CLASSES: list[type] = [
     *(SolverState, Root, Misfits, Allowance, Particles, Clique, Conditional, Chart),
     *(TriangularFlow, PlaneWarp, MarginalWarp, NullHypothesis, Ring, BeaconMixture),
-    *(Mounting, Drift, Travel),
+    *(Mounting, Drift, Travel, TagErrors, TagMotion),
     *(Stretch, LastPose, SurveyedBeacon),
 ]
 
@@ -136,6 +139,18 @@ class Solver:
             return False
         self._adopt(replace(state, root=update.root, misfits=update.misfits))
         return True
+
+    @single_threaded
+    def revise_priors(self, priors: Iterable[Anchor]) -> None:
+        """Each takes the place of the provisional prior on its variable, if a Gaussian root holds one."""
+        state, by_variable = self._state, {prior.variable: prior for prior in priors}
+        update = GaussianUpdate(state.root.copy(), state.misfits, self.settings.solver, state.allowance)
+        held = provisional_priors(state.root.factors) if state.root.is_gaussian else []
+        if swaps := {prior: by_variable[prior.variable] for prior in held if prior.variable in by_variable}:
+            update.root.swap(dict(swaps.items()))
+            with suppress(NotGaussian), np.errstate(all="ignore"):
+                update.optimise()
+                self._adopt(replace(state, root=update.root))
 
     @property
     def waiting(self) -> tuple[Factor, ...]:
@@ -225,7 +240,7 @@ class Solver:
             if not isinstance(factor, Hashable):
                 raise InputError(f"{type(factor).__name__} must be hashable: declare it with @dataclass(eq=False)")
             for variable in factor.variables:
-                of_path = Altitude if isinstance(variable, Altitude) else Pose
+                of_path = PathScalar if isinstance(variable, PathScalar) else Pose
                 require_kind(variable, kinds.get(variable, of_path if variable in state.root.serials else Variable))
                 kinds[variable] = type(variable)
         if (beacons := sum(kind is Beacon for kind in kinds.values())) > MAX_BEACONS:

@@ -8,7 +8,8 @@ import numpy as np
 
 from nfisam_ros.frontend.backlog import Keyframe
 from nfisam_ros.frontend.chain import UsedRange
-from nfisam_ros.frontend.latents import altitude_of, drift_values
+from nfisam_ros.frontend.latents import altitude_of
+from nfisam_ros.frontend.terms import drift_values
 from nfisam_ros.frontend.track import Waypoint, carried
 from nfisam_ros.graph import se2
 from nfisam_ros.graph.factors import Prior
@@ -106,7 +107,7 @@ class Estimate:
 
     @cached_property
     def drift(self) -> dict[Scalar, float]:
-        return self.sensors.drift(self.posterior.recent)
+        return self.sensors.terms(self.posterior.recent)
 
     @property
     def calibration(self) -> dict[str, float]:

@@ -17,6 +17,7 @@ from nfisam_ros.frontend.measurements import OdometryReading, RangeReading
 from nfisam_ros.frontend.playback import feed, why_no_estimate
 from nfisam_ros.frontend.report import Counts
 from nfisam_ros.frontend.roster import Roster, any_surveyed
+from nfisam_ros.frontend.terms import LATENCY
 from nfisam_ros.graph.variables import Array
 from nfisam_ros.inference.kernels.threads import single_threaded
 from nfisam_ros.io.beacon_map import known_beacons, write_beacon_map
@@ -314,6 +315,7 @@ class Mapper:
             selection, report = self._intake.selection, self._intake.report
             selection.noise, selection.is_lost = self._smoother.current.noise, self._monitor.is_lost
             selection.silenced = frozenset(self._monitor.beacons.silenced)
+            self._intake.latency = self._smoother.current.terms.get(LATENCY.latent, self._intake.latency)
             report.adopt(self._monitor.report)
 
     def _publish(self, outcome: Outcome) -> Estimate | None:

@@ -16,7 +16,7 @@ from nfisam_ros.inference.state.beacons import BeaconState
 from nfisam_ros.inference.state.serialization import UNSAVED
 from nfisam_ros.inference.update.recovery import Event
 from nfisam_ros.mapping.journal import POSES_A_STEP, Journal, Repair, Step
-from nfisam_ros.mapping.learning.rounds import learn, pooled, until_next_round
+from nfisam_ros.mapping.learning.rounds import learn, pooled, until_next_round, with_learned_priors
 from nfisam_ros.mapping.learning.sensors import Sensors
 from nfisam_ros.mapping.path import Path
 from nfisam_ros.mapping.solution import Setup, Solution
@@ -201,7 +201,7 @@ class Smoother:
                 return replace(solution, chain=replace(solution.chain, first_altitude=0), window=start.window), None
             if start and self.credit > 0:
                 return learned, self._rewound(start)
-            return pooled(learned), None
+            return with_learned_priors(pooled(learned), batch, setup), None
         except Exception as error:  # The same window would fail again, and the map can do without one round.
             outcome.report.failure("A round of learning failed and was left out", error)
             return until_next_round(solution, self.journal, setup), None

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from nfisam_ros.frontend.backlog import Backlog
 from nfisam_ros.frontend.chain import Chain, FactorBuilder, can_begin
-from nfisam_ros.frontend.latents import DRIFT
 from nfisam_ros.frontend.noise import Noise
 from nfisam_ros.frontend.roster import KnownBeacon, beacon_variable
 from nfisam_ros.graph.measurement import Factor
@@ -55,7 +54,7 @@ class Solution:
     window: Window = field(default_factory=Window)
     learned_at: int = 0
     """The length of the chain at the last round. A run that is solved again knows what that learned from its start."""
-    learned_drift: Mapping[Scalar, float] = field(default_factory=dict)
+    learned_terms: Mapping[Scalar, float] = field(default_factory=dict)
     is_pooling_due: bool = False
 
     @classmethod
@@ -65,12 +64,12 @@ class Solution:
         return cls(solver)
 
     @property
-    def drift(self) -> Mapping[Scalar, float]:
-        """The best estimates of odometry's systematic errors."""
+    def terms(self) -> Mapping[Scalar, float]:
+        """The best estimates of the shared systematic errors."""
         if self.chain.length < self.learned_at:
-            return self.learned_drift
-        particles = self.solver.posterior.root.particles
-        return {latent: float(particles[latent].mean()) for latent in DRIFT.latents if latent and latent in particles}
+            return self.learned_terms
+        latest = self.chain.latest(self.solver.posterior.root.particles)
+        return {latent: float(values.mean()) for latent, values in latest.items()}
 
     def can_take(self, batch: Backlog, setup: Setup) -> bool:
         if self.chain.length:
@@ -80,7 +79,7 @@ class Solution:
     def factors_of(self, batch: Backlog, setup: Setup, start: Chain | None = None) -> FactorBuilder:
         """With this solution's noise, after its own chain or an earlier one."""
         trusted = self.chain.trusted(setup.listed)
-        builder = FactorBuilder(start or self.chain, setup.settings, trusted, self.noise, self.drift)
+        builder = FactorBuilder(start or self.chain, setup.settings, trusted, self.noise, self.terms)
         builder.add(batch)
         return builder
 

@@ -45,8 +45,8 @@ class RangeSettings:
         live=True,
     )
     time_offset: float = setting(
-        0.0,
-        "Seconds added to the ranges' stamps to put them on odometry's clock.",
+        Learned(0.0),
+        "Seconds added to the ranges' stamps to put them on odometry's clock. Auto learns a latency, and its drift.",
         minimum=-1e10,
         maximum=1e10,
         live=True,
@@ -57,6 +57,21 @@ class RangeSettings:
         minimum=0.0,
         maximum=1.0,
         live=True,
+    )
+    pattern_cos: float = setting(
+        Learned(0.0),
+        "Metres by which the tag reads long ahead and behind, and short to the sides.",
+        minimum=-1e3,
+        maximum=1e3,
+    )
+    pattern_sin: float = setting(
+        Learned(0.0), "The same pattern, turned 45 degrees to the left.", minimum=-1e3, maximum=1e3
+    )
+    foreshortening: float = setting(
+        Learned(0.0),
+        "A reading is short by this share of itself times 1 - cos(bearing). A camera that gives depths has about 1.",
+        minimum=-3.0,
+        maximum=3.0,
     )
 
 
@@ -118,10 +133,12 @@ class KeyframeSettings:
 
 @dataclass(frozen=True)
 class SensorSettings:
-    x: float = setting(0.0, "Metres from the robot's origin to the tag, forwards.", minimum=-1e3, maximum=1e3)
-    y: float = setting(0.0, "Metres from the robot's origin to the tag, to the left.", minimum=-1e3, maximum=1e3)
+    x: float = setting(Learned(0.0), "Metres from the robot's origin to the tag, forwards.", minimum=-1e3, maximum=1e3)
+    y: float = setting(
+        Learned(0.0), "Metres from the robot's origin to the tag, to the left.", minimum=-1e3, maximum=1e3
+    )
     z: float = setting(0.0, "The tag's height in metres, from the same level as beacons.z.", minimum=-2e4, maximum=2e4)
-    from_tf: bool = setting(True, "While sensor.x, y and z are all 0, look up the range's frame in /tf_static.")
+    from_tf: bool = setting(True, "While sensor.x, y and z are all 0 or auto, look up the range's frame in /tf_static.")
 
 
 @dataclass(frozen=True)
@@ -130,9 +147,12 @@ class TagSettings:
     x: tuple[float, ...] = setting((), "As sensor.x, for each of those tags.", minimum=-1e3, maximum=1e3)
     y: tuple[float, ...] = setting((), "As sensor.y, for each. If empty, sensor.y holds.", minimum=-1e3, maximum=1e3)
     z: tuple[float, ...] = setting((), "As sensor.z, for each. If empty, sensor.z holds.", minimum=-2e4, maximum=2e4)
+    offsets: tuple[float, ...] = setting(
+        (), "Metres added to each tag's ranges. If empty, they are learned.", minimum=-1e4, maximum=1e4
+    )
 
     def __post_init__(self) -> None:
-        for axis, metres in zip("xyz", (self.x, self.y, self.z), strict=True):
+        for axis, metres in zip([*"xyz", "offsets"], (self.x, self.y, self.z, self.offsets), strict=True):
             if len(metres) not in (0, len(self.ids)):
                 raise InputError(f"tags.{axis} needs a number for each of the {len(self.ids)} tags.ids, or none")
         if "" in self.ids or len(set(self.ids)) < len(self.ids):

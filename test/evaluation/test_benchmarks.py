@@ -45,7 +45,7 @@ def test_plants_and_tunnels_get_their_own_rows(tmp_path, capsys, monkeypatch):
     compare.main([str(tmp_path), "--parts", "large"])
     rows = [line[2:].split(" | ") for line in capsys.readouterr().out.splitlines() if line.startswith("|")]
     targets, time = {(case, figure): target for case, figure, target, *_ in rows}, "time over iSAM2's, step 5"
-    assert [targets[case, time] for case in ("plant_small", "plant_large", "tunnel")] == ["≤ 50", "", "≤ 100"]
+    assert [targets[case, time] for case in ("plant_small", "plant_large", "tunnel")] == ["≤ 8", "", "≤ 15"]
     assert targets["plant_large", "time a pose over that at size 1"] == "≤ 2"
     assert targets["plant_small", "beacons that ever lost the true mode"] == "≤ 0"
     assert targets["tunnel", "each side's weight"] == "0.4 to 0.6"
@@ -102,7 +102,7 @@ def test_brute_force_weighs_an_offset_by_the_size_of_its_ring():
 def test_only_steps_with_a_gaussian_root_are_scored_and_each_kind_of_beacon_apart():
     graph = gaussian_root.SCENES["level"].graph(0)
     steps = gaussian_root.solver_steps(graph, Settings())
-    assert list(steps) == [20, 24, 28, 32]
+    assert list(steps) == list(range(8, 33, 4))
     clouds, joint = steps[20]
     one_sided = {20: gaussian_root.Drawn({**clouds, "L1": np.tile(graph.truth["L1"], (1000, 1))}, joint)}
     scores = gaussian_root.scores(graph, one_sided, steps)

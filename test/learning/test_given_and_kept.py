@@ -5,7 +5,7 @@ import pytest
 from drives import Drive, Outcome
 from learning_support import FLAWED, FLIGHT, SETTINGS, SIGMAS, assert_holds
 
-from nfisam_ros.frontend.latents import DRIFT
+from nfisam_ros.frontend.terms import DRIFT
 from nfisam_ros.graph.variables import Scalar
 from nfisam_ros.mapper import Mapper
 

@@ -5,7 +5,8 @@ import pytest
 from drive_oracle import oracle_path
 from learning_support import FLAWED, FLIGHT, HALL, SHADOWED, SIGMAS, assert_holds, learned
 
-from nfisam_ros.frontend.latents import DRIFT, altitude_of
+from nfisam_ros.frontend.latents import altitude_of
+from nfisam_ros.frontend.terms import DRIFT
 
 STANDING = replace(HALL, flaws=("gyro",), poses=71, stop_every=40, stop_seconds=300.0)
 STRAIGHT = replace(HALL, flaws=("heights",), columns=25, poses=25, open_loop=True)

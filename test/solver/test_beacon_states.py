@@ -21,18 +21,21 @@ def root_after(steps, **settings):
     ("poses", "sigma", "state"),
     [(0, 0.1, BeaconState.OPEN), (6, 0.7, BeaconState.RESOLVED), (6, 0.05, BeaconState.SETTLED)],
 )
+@pytest.mark.usefixtures("particles_at_first")
 def test_a_turn_resolves_a_beacon_and_sharp_ranges_settle_it(poses, sigma, state):
     root = root_after(drive([[4, 0, 0.6]] * poses, {"L0": (25, 20)}, sigma=sigma)[0])
     assert beacon_states(root) == {L0: state}
 
 
 @pytest.mark.parametrize(("poses", "place"), [(2, (45, 0.5)), (12, (22, 0.5))])
+@pytest.mark.usefixtures("particles_at_first")
 def test_two_sides_that_overlap_are_open(poses, place):
     root = root_after(drive([[1.5, 0, 0]] * poses, {"L0": place}, sigma=0.1)[0])
     assert (root.particles[L0][:, 1] > 0).mean() == pytest.approx(0.5, abs=0.1)
     assert beacon_states(root) == {L0: BeaconState.OPEN}
 
 
+@pytest.mark.usefixtures("particles_at_first")
 def test_a_beacon_is_open_although_no_particle_is_on_its_other_side():
     root = root_after(drive([[2, 0, 0]] * 10, {"L0": (10, 8)}, sigma=0.2)[0])
     root.log_weights = np.where(root.particles[L0][:, 1] < 0, 0.0, -np.inf)

@@ -65,6 +65,7 @@ def test_draws_are_the_same_fused_and_in_pytorch(bins):
     np.testing.assert_allclose(from_noise(flow, noise, noise[:, :0]), flow.from_noise(noise, noise[:, :0]), atol=1e-4)
 
 
+@pytest.mark.usefixtures("particles_at_first")
 def test_a_whole_run_through_a_trained_flow_is_the_same_fused_and_in_pytorch():
     def folded_mirror_images():
         solver = make_solver(max_root_poses=6)

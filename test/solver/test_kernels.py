@@ -20,6 +20,7 @@ from nfisam_ros import (
 )
 from nfisam_ros.graph.mounting import HalfNormalPrior, Mounting
 from nfisam_ros.graph.odometry import Climb, Drift, DriftingOdometry, Travel
+from nfisam_ros.graph.tag import TagErrors, TagMotion
 from nfisam_ros.graph.variables import Altitude, SquaredHeight
 from nfisam_ros.inference.kernels.rows import FIRST_ROW
 from nfisam_ros.inference.smc.density import Density
@@ -30,7 +31,8 @@ from nfisam_ros.inference.state.particles import Particles
 A, B, C, L, M, N = Pose("A"), Pose("B"), Pose("C"), Beacon("L"), Beacon("M"), Beacon("N")
 SCALE, OFFSET = Scalar("scale"), Scalar("offset")
 LOW, HIGH, HEIGHT, SQUARE, OWN = Altitude("Z0"), Altitude("Z1"), Scalar("h"), SquaredHeight("u"), Scalar("own")
-SCALARS = OFFSET, LOW, HIGH, HEIGHT, SQUARE, OWN
+SHARE = Scalar("share")
+SCALARS = SHARE, OFFSET, LOW, HIGH, HEIGHT, SQUARE, OWN
 COVARIANCE = np.array([[2, 0.3, 0.1], [0.3, 1, -0.2], [0.1, -0.2, 0.5]])
 NULLS = [NullHypothesis(0.1, 9), NullHypothesis(0.2, 2, 1.5)]
 FACTORS = [
@@ -50,6 +52,18 @@ FACTORS = [
     DriftingOdometry(A, B, [1, -2, 0.3], COVARIANCE, Drift(SCALE, OFFSET, OWN), Travel(0.2, 0.3, 0.1)),
     DriftingOdometry(A, B, [1, -2, 0.3], COVARIANCE, Drift(turn_per_second=OWN), Travel(0.2, 0.3, 0.1)),
     Climb(LOW, HIGH, [0.4], [[0.3]]),
+    Range(
+        A,
+        [L, M],
+        5,
+        0.7,
+        heights=3,
+        sensor_offset=[0.5, -1],
+        altitude=LOW,
+        scale=SCALE,
+        tag_errors=TagErrors(HIGH, OFFSET, HEIGHT, OWN, SQUARE, SHARE),
+        tag_motion=TagMotion(0.6 + 0.7j, -0.2 + 0.8j, 0.5 - 0.3j, 0.4, 0.2),
+    ),
     Bearing(A, L, 0.3, 0.5),
     Bearing(A, B, -3, 0.5),
     HalfNormalPrior(SQUARE, [0], [[16]]),

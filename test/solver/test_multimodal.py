@@ -66,6 +66,7 @@ def test_a_ring_outlives_many_cliques_without_holding_the_root():
     assert_ring(solver.posterior.marginal("L0"), 15, 0.3)
 
 
+@pytest.mark.usefixtures("particles_at_first")
 def test_a_ring_that_only_a_flow_carries_is_still_a_ring():
     steps, _ = drive([[0.1, 0, 0]] * 5, {})
     for index, step in enumerate(steps):

@@ -44,6 +44,7 @@ def saved_and_restored(solver):
     return Solver.restore(solver.settings, dict(np.load(file, allow_pickle=False)))
 
 
+@pytest.mark.usefixtures("particles_at_first")
 def test_a_seed_makes_a_run_repeatable():
     solvers = [make_solver(seed, particles=300) for seed in (7, 7, 8)]
     for solver in solvers:
@@ -52,6 +53,7 @@ def test_a_seed_makes_a_run_repeatable():
     assert not same(solvers[0], solvers[2])
 
 
+@pytest.mark.usefixtures("particles_at_first")
 def test_the_number_of_threads_does_not_change_the_result(monkeypatch):
     threads_seen, samples = [], []
     for threads in (1, 2):

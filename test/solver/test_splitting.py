@@ -28,6 +28,7 @@ class Ripple(Factor):
 
 
 @pytest.mark.parametrize(("frequency", "poses_left"), [(1.0, 6), (1e5, 14)])
+@pytest.mark.usefixtures("particles_at_first")
 def test_a_rough_gradient_makes_no_gaussian_clique(frequency, poses_left):
     solver = make_solver()
     run(solver, drive(circle(13), {})[0])

@@ -150,7 +150,11 @@ def _noise_of(ranges: Sequence[Ranging]) -> Array:
     for noise in noises:
         if len(noise) < length:
             noise.extend([_WEIGHTLESS, *noise[1:3]] * ((length - len(noise)) // 3))
-    return np.frombuffer(b"".join(noises)).reshape(len(ranges), -1, 3).T.copy()
+    table = np.frombuffer(b"".join(noises)).reshape(len(ranges), -1, 3).T.copy()
+    if ranges[-1].bearing_variance:
+        widening = 1 + table[1] * [factor.bearing_variance for factor in ranges]
+        table[0], table[1] = table[0] - np.log(widening) / 2, table[1] / widening
+    return table
 
 
 def _knot_moments(components: Components, weights: Array) -> tuple[Array, Array]:

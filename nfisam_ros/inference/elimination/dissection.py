@@ -13,6 +13,7 @@ from functools import cache
 import numpy as np
 
 from nfisam_ros.graph.measurement import Factor
+from nfisam_ros.graph.roles import provisional_priors
 from nfisam_ros.graph.tree import Clique
 from nfisam_ros.graph.variables import Pose, Variable
 from nfisam_ros.inference.elimination.linear_clique import linear_clique
@@ -47,7 +48,11 @@ def dissect(
         placed = [variable for variable in factor.variables if isinstance(variable, Pose)] or factor.variables
         return max(map(root.serials.__getitem__, placed)) // block_size
 
+    priors = set[Factor](provisional_priors(root.factors))
+
     def may_leave(factor: Factor) -> bool:
+        if factor in priors:
+            return False
         return (block := block_of(factor)) < complete and (block not in waiting or isinstance(factor, GaussianMessage))
 
     own = [factor for factor in root.factors if not isinstance(factor, GaussianMessage)]

@@ -7,7 +7,7 @@ import numpy as np
 
 from nfisam_ros.background import give_way
 from nfisam_ros.graph.tree import Clique, walk
-from nfisam_ros.graph.variables import Altitude, Array, Variable
+from nfisam_ros.graph.variables import Array, PathScalar, Variable
 from nfisam_ros.inference.kernels.threads import single_threaded
 from nfisam_ros.inference.state.root import Root
 
@@ -47,8 +47,8 @@ class RecentSamples(Mapping[Variable, Array]):
 
     @cached_property
     def _variables(self) -> dict[Variable, None]:
-        altitudes = (variable for variable in self._root.particles if isinstance(variable, Altitude))
-        return dict.fromkeys([*self._root.poses, *altitudes, *self._root.mapped.values()])
+        of_path = (variable for variable in self._root.particles if isinstance(variable, PathScalar))
+        return dict.fromkeys([*self._root.poses, *of_path, *self._root.mapped.values()])
 
     @cached_property
     @single_threaded

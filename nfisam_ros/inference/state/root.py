@@ -10,7 +10,7 @@ import numpy as np
 from nfisam_ros.graph.measurement import Factor
 from nfisam_ros.graph.roles import Anchor, Ranging
 from nfisam_ros.graph.tree import Clique, paths_to
-from nfisam_ros.graph.variables import Altitude, Array, Beacon, Pose, Scalar, Variable
+from nfisam_ros.graph.variables import Array, Beacon, PathScalar, Pose, Scalar, Variable
 from nfisam_ros.inference.state.messages import FlowMessage, Quotient
 from nfisam_ros.inference.state.particles import Particles
 
@@ -77,7 +77,7 @@ class Root:
             return
         # Scalars take no time, so that blocks and lags hold as many poses with them as without.
         self.serials[variable] = next(reversed(self.serials.values()), 0) + (not isinstance(variable, Scalar))
-        if not isinstance(variable, Pose | Altitude):
+        if not isinstance(variable, Pose | PathScalar):
             self.mapped = {**self.mapped, variable: variable}
 
     @contextmanager

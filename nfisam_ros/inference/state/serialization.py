@@ -13,7 +13,7 @@ import numpy as np
 from nfisam_ros.background import give_way
 from nfisam_ros.errors import InputError
 from nfisam_ros.graph.measurement import Factor
-from nfisam_ros.graph.variables import Altitude, Array, Beacon, Pose, Scalar, SquaredHeight, Variable
+from nfisam_ros.graph.variables import Altitude, Array, Beacon, PathScalar, Pose, Scalar, SquaredHeight, Variable
 from nfisam_ros.inference.state.migrations import MIGRATIONS, VERSION, Record, reachable
 
 Table = list[Any]
@@ -23,7 +23,9 @@ UNSAVED = {"is_saved": False}
 """The metadata of a field that is left out. It comes back as its default, or else must be set by the reader."""
 
 _SEQUENCES: dict[str, type] = {"list": list, "tuple": tuple, "frozenset": frozenset, "set": set}
-_VARIABLES: dict[str, type] = {kind.__name__: kind for kind in (Pose, Beacon, Scalar, Altitude, SquaredHeight)}
+_VARIABLES: dict[str, type] = {
+    kind.__name__: kind for kind in (Pose, Beacon, Scalar, PathScalar, Altitude, SquaredHeight)
+}
 _JSON_SCALARS = frozenset({type(None), bool, int, float, np.float64, str})
 _as_json = json.JSONEncoder(check_circular=False, separators=(",", ":")).encode
 

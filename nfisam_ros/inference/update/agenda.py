@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 from nfisam_ros.graph.measurement import Factor, Measurement
 from nfisam_ros.graph.roles import Anchor, Motion, Ranging
-from nfisam_ros.graph.variables import Altitude, Beacon, Pose, Variable
+from nfisam_ros.graph.variables import Beacon, PathScalar, Pose, Variable
 
 
 class Agenda:
@@ -21,7 +21,7 @@ class Agenda:
         ranges = (factor for factor in self.left.values() if isinstance(factor, Ranging))
         self._timed = {variable for factor in ranges for variable in factor.own_scalars}
         """These wait their turn among the poses, where other scalars come first."""
-        self._timed.update(variable for variable in self.uses if isinstance(variable, Altitude))
+        self._timed.update(variable for variable in self.uses if isinstance(variable, PathScalar))
         self._waiting_for: dict[Variable, list[int]] = defaultdict(list)
         self._heap: list[tuple[int, int]] = []
         self._current: tuple[int, list[Variable]] = -1, []

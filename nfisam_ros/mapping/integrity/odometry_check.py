@@ -8,9 +8,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from nfisam_ros.frontend.latents import DRIFT
 from nfisam_ros.frontend.report import Report
 from nfisam_ros.frontend.roster import any_surveyed
+from nfisam_ros.frontend.terms import DRIFT
 from nfisam_ros.graph.variables import Array
 from nfisam_ros.mapping.integrity.fits import Ranges, squared_scale
 from nfisam_ros.mapping.integrity.history import STRETCH, History

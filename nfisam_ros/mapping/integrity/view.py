@@ -6,14 +6,17 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from nfisam_ros.frontend.backlog import Observation
-from nfisam_ros.frontend.latents import SCALE, altitude_of, drift_values
+from nfisam_ros.frontend.latents import OFFSET, SCALE, altitude_of, tag_offset_of
 from nfisam_ros.frontend.roster import KnownBeacon, beacon_variable
-from nfisam_ros.graph.variables import Array, Pose, Samples
+from nfisam_ros.frontend.terms import AHEAD, FORESHORTENING, LATENCY, LEFT, PATTERN_COS, PATTERN_SIN, drift_values
+from nfisam_ros.graph.tag import TagMotion, bearing_error, displacement
+from nfisam_ros.graph.variables import Array, Pose, Samples, Scalar
 from nfisam_ros.inference.posterior import Posterior
 from nfisam_ros.mapping.integrity.fits import Ranges
 from nfisam_ros.mapping.learning.sensors import Sensors
@@ -40,6 +43,8 @@ class AttachedRange:
     rise: float
     drift: float
     """The variance that odometry adds on the way."""
+    turn: float = 0.0
+    """Of the robot, from the pose."""
 
     @property
     def beacon_id(self) -> str:
@@ -80,14 +85,19 @@ class View:
     def attach(self, observations: Iterable[Observation]) -> list[AttachedRange]:
         """Those from before the latest keyframes are left out."""
         settings, ends, attached = self.sensors.settings, self.sensors.chain.ends, []
-        serials, scale = [at.serial for _, at in ends], drift_values(settings, self.sensors.drift(self.samples))[0]
+        serials, (scale, *_) = [at.serial for _, at in ends], drift_values(settings, self._terms)
+        ahead, left, latency = (term.value(settings, self._terms) for term in (AHEAD, LEFT, LATENCY))
         for each in observations:
             if index := bisect_right(serials, each.at.serial):
                 (pose, keyframe), (x, y, z) = ends[index - 1], each.tag
                 start, body = complex(*keyframe.pose[:2]), complex(*each.at.pose[:2])
-                lever = (scale * (body - start) + complex(x, y) - body) * cmath.rect(1.0, -keyframe.pose[2])
+                motion, back = each.motion or TagMotion.facing_to(each.at.pose[2]), cmath.rect(1.0, -keyframe.pose[2])
+                delay, further = latency - motion.applied_latency, 0j if each.tag_place else complex(ahead, left)
+                shift = displacement(further, delay, motion.facing, motion.velocity)
+                lever = (scale * (body - start) + complex(x, y) - body + shift) * back
+                rise = z - keyframe.height - delay * motion.climb_rate
                 drift = self.sensors.noise.drift_between(settings, keyframe, each.at)[0] + each.gap_sigma**2
-                attached.append(AttachedRange(each, pose, lever, z - keyframe.height, drift))
+                attached.append(AttachedRange(each, pose, lever, rise, drift, each.at.pose[2] - keyframe.pose[2]))
         return attached
 
     def tags(self, ranges: Sequence[AttachedRange]) -> tuple[Array, Array]:
@@ -114,7 +124,7 @@ class View:
     def residuals(self, ranges: Sequence[AttachedRange]) -> Residuals:
         """An ambiguous range is taken to be from the candidate that it fits best."""
         places, heights = self._tag_samples(ranges)
-        distances, rows_of = np.array([each.observation.distance for each in ranges]), defaultdict(list)
+        rows_of = defaultdict(list)
         for row, each in enumerate(ranges):
             for beacon_id in each.observation.beacon_ids:
                 rows_of[beacon_id].append(row)
@@ -123,7 +133,7 @@ class View:
             if (beacon := beacon_variable(beacon_id)) in self.samples:
                 rise = self.sensors.height(beacon_id, self.samples) - heights[rows]
                 spans = np.hypot(np.abs(self.samples[beacon] @ [1, 1j] - places[rows]), rise)
-                excess = self._corrected(beacon_id, distances[rows]) - spans
+                excess = self._corrected(beacon_id, [ranges[row] for row in rows]) - spans
                 # So few samples reach two standard deviations, and the third is added.
                 spread = excess.std(1)
                 beyond = np.maximum(excess.min(1) - spread, 0.0) + np.minimum(excess.max(1) + spread, 0.0)
@@ -134,11 +144,11 @@ class View:
 
     def distances(self, ranges: Sequence[AttachedRange]) -> Array:
         """The readings of known beacons, with the learned scale and offsets."""
-        readings = np.array([each.observation.distance for each in ranges])
+        readings = np.zeros(len(ranges))
         ids = np.array([each.observation.beacon_ids[0] for each in ranges], object)
         for beacon_id in set(ids):
             own = np.array([each == beacon_id for each in ids])
-            readings[own] = self._corrected(beacon_id, readings[own]).mean(1)
+            readings[own] = self._corrected(beacon_id, list(compress(ranges, own))).mean(1)
         return readings
 
     def raw(self, ranges: Sequence[AttachedRange]) -> Ranges:
@@ -160,10 +170,28 @@ class View:
     def samples(self) -> Samples:
         return self.posterior.recent.few(_SAMPLES)
 
-    def _corrected(self, beacon_id: str, distances: Array) -> Array:
+    @cached_property
+    def _terms(self) -> dict[Scalar, float]:
+        return self.sensors.terms(self.samples)
+
+    def _corrected(self, beacon_id: str, ranges: Sequence[AttachedRange]) -> Array:
         """Shape (ranges, samples)."""
-        scale = self.samples[SCALE][:, 0] if SCALE in self.samples else np.ones(_SAMPLES)
-        return np.asarray(distances[:, None] * scale + self.sensors.offset(beacon_id, self.samples))
+        samples, distances = self.samples, np.array([each.observation.distance for each in ranges])
+        scale = samples[SCALE][:, 0] if SCALE in samples else np.ones(_SAMPLES)
+        corrected = distances[:, None] * scale + self.sensors.offset(beacon_id, samples)
+        for tag in {each.observation.tag_name for each in ranges}:
+            if (own := tag_offset_of(tag)) in samples:
+                corrected[[each.observation.tag_name == tag for each in ranges]] += (samples[own] - samples[OFFSET]).T
+        if not self.is_resolved(beacon_id):
+            return np.asarray(corrected)
+        cos, sin, share = (self._terms.get(term.latent, 0.0) for term in (PATTERN_COS, PATTERN_SIN, FORESHORTENING))
+        facing, sight = np.exp(1j * self._headings(ranges)), self.place_of(beacon_id)[0] - self.tags(ranges)[0]
+        return np.asarray(
+            corrected - bearing_error(sight, distances, cos + 1j * sin, share, facing, facing**2)[0][:, None]
+        )
+
+    def _headings(self, ranges: Sequence[AttachedRange]) -> Array:
+        return np.array([self.path.poses[each.pose][2] + each.turn for each in ranges])
 
     def _tag_samples(self, ranges: Sequence[AttachedRange]) -> tuple[Array, Array]:
         """The smoothed path, as it lies behind each sample of the newest pose. Both are (ranges, samples)."""

@@ -7,21 +7,26 @@ import numpy as np
 from nfisam_ros.frontend.backlog import Backlog
 from nfisam_ros.frontend.chain import Chain, FactorBuilder
 from nfisam_ros.frontend.latents import learns
+from nfisam_ros.frontend.terms import TERMS
+from nfisam_ros.graph.roles import provisional_priors
 from nfisam_ros.graph.variables import Array
 from nfisam_ros.inference.state.beacons import BeaconState
 from nfisam_ros.inference.trajectory import point_estimate
 from nfisam_ros.mapping.journal import Journal
 from nfisam_ros.mapping.learning.pooling import pooling_factors
+from nfisam_ros.mapping.learning.relevance import learned_priors
 from nfisam_ros.mapping.learning.shadows import find_shadows
 from nfisam_ros.mapping.learning.variance_components import learn_noise
 from nfisam_ros.mapping.solution import FIRST_ROUND, LONGEST_WINDOW, Setup, Solution
 
 _LAST_REVISION = 128
 """Poses. The first round from here on is the last to revise: a longer start would take seconds, and gain little."""
+_POSES_A_WEIGHING = 8
 _FIRST_POOLING = 64
 """Poses. Pooling cannot be undone, so it waits until the noise is known."""
 _WORTH_REVISING, _TOO_NARROW = 1.2, 2.0
 """As factors of a variance. What was decided under a noise that was much too narrow is decided again."""
+_FAINT_WANDER = 100.0
 _BELIEVED_SIGMAS, _MISLEADING_SHADOWS = 2.0, 3
 """So is what was decided while so many shadowed ranges seemed to fit that well."""
 _NOISES = frozenset(
@@ -60,6 +65,19 @@ def pooled(solution: Solution) -> Solution:
     return solution.with_factors(factors, chain) if factors else solution
 
 
+def with_learned_priors(solution: Solution, batch: Backlog, setup: Setup) -> Solution:
+    """Every few poses, the widths of the shared terms' priors are learned anew."""
+    length, root = solution.chain.length, solution.solver.posterior.root
+    is_due = length // _POSES_A_WEIGHING != (length + len(batch.keyframes)) // _POSES_A_WEIGHING
+    if not (is_due and batch.ranges and root.is_gaussian):
+        return solution
+    if not (priors := learned_priors(root, setup.settings, max(batch.ranges[-1].typical_distance, 1.0))):
+        return solution
+    solver = solution.solver.copy()
+    solver.revise_priors(priors)
+    return replace(solution, solver=solver)
+
+
 def until_next_round(solution: Solution, journal: Journal, setup: Setup) -> Solution:
     length, solution = solution.chain.length, replace(solution, is_pooling_due=False)
     if _is_whole(solution, journal, setup) and length < _LAST_REVISION:
@@ -81,7 +99,7 @@ def _from_the_start(solution: Solution, journal: Journal, first_altitude: int | 
         noise=solution.noise,
         window=replace(solution.window, start=Chain(first_altitude=first_altitude)),
         learned_at=solution.chain.length,
-        learned_drift=solution.drift,
+        learned_terms=solution.terms,
         is_pooling_due=solution.is_pooling_due,
     )
 
@@ -90,9 +108,10 @@ def _round(solution: Solution, readings: Backlog, setup: Setup, may_revise: bool
     """Also returns whether revising the factors in place will not do."""
     before, posterior, start = solution.noise, solution.solver.posterior, solution.window.start
     old, point = solution.factors_of(readings, setup, start), point_estimate(posterior)
+    priors = provisional_priors(posterior.root.factors)
     shadows = find_shadows(old.range_terms, point)
     noise = replace(before, white_variance=setup.white_variance, shadowed=frozenset(shadows))
-    solution = replace(solution, noise=learn_noise(replace(old, noise=noise), point))
+    solution = replace(solution, noise=learn_noise(replace(old, noise=noise), point, priors))
     if not may_revise:
         return solution, False
     new, solver = solution.factors_of(readings, setup, start), solution.solver.copy()
@@ -110,4 +129,6 @@ def _round(solution: Solution, readings: Backlog, setup: Setup, may_revise: bool
 def _variances(builder: FactorBuilder) -> Array:
     """The typical range's, and those of odometry."""
     ranges = [terms.factor.sigma**2 for terms in builder.range_terms]
-    return np.array([np.median(ranges or [1.0]), *builder.noise.odometry_factors(builder.settings)])
+    # A term hardly wanders until it does so far more than it is taken to at first.
+    wander = (1 + builder.noise.wander.get(latent, 1.0) / _FAINT_WANDER for latent in TERMS)
+    return np.array([np.median(ranges or [1.0]), *builder.noise.odometry_factors(builder.settings), *wander])

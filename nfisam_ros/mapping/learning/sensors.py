@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from nfisam_ros.frontend.chain import Chain
-from nfisam_ros.frontend.latents import DRIFT, DRIFT_NAMES, OFFSET, SCALE, base_height
+from nfisam_ros.frontend.latents import OFFSET, SCALE, base_height
 from nfisam_ros.frontend.noise import Noise
 from nfisam_ros.frontend.roster import KnownBeacon
+from nfisam_ros.frontend.terms import TERMS
 from nfisam_ros.graph.mounting import Mounting
 from nfisam_ros.graph.variables import Array, Samples, Scalar, SquaredHeight
 from nfisam_ros.settings import Settings
@@ -24,15 +25,14 @@ class Sensors:
     noise: Noise
     chain: Chain
 
-    def drift(self, samples: Samples) -> dict[Scalar, float]:
-        return {latent: float(samples[latent].mean()) for latent in DRIFT.latents if latent and latent in samples}
+    def terms(self, samples: Samples) -> dict[Scalar, float]:
+        """The shared systematic errors, at the newest pose."""
+        return {latent: float(values.mean()) for latent, values in self.chain.latest(samples).items()}
 
     def parameters(self, samples: Samples) -> dict[str, float]:
         """All that was learned but the beacons' own, by the names of the parameters that would take it."""
-        given, drift = self.settings.range, self.drift(samples)
-        values = {
-            name: drift[latent] for name, latent in zip(DRIFT_NAMES, DRIFT.latents, strict=True) if latent in drift
-        }
+        given, terms = self.settings.range, {TERMS[latent]: value for latent, value in self.terms(samples).items()}
+        values = {term.parameter: term.as_parameter(self.settings, value) for term, value in terms.items()}
         if SCALE in samples or OFFSET in samples:
             scale = float(samples[SCALE].mean()) if SCALE in samples else 1.0
             latents = (mounting.offset for mounting in self.chain.mountings.values())
@@ -65,7 +65,10 @@ class Sensors:
         if noise.shared_variance is None:
             return {}
         sigma = noise.reading_sigma(self.settings, 0.0)
-        values = {"range.sigma": sigma, "range.correlation": min(noise.shared_variance / sigma**2, 1.0)}
+        values = {
+            "range.sigma": sigma,
+            "range.correlation": min((noise.shared_variance + sum(noise.lasting.values())) / sigma**2, 1.0),
+        }
         if noise.outliers:
             values["range.outlier_probability"] = noise.outliers.blocked.weight + noise.outliers.wild_weight
         translation, rotation, height = map(math.sqrt, noise.odometry_factors(self.settings))

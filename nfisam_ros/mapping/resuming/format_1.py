@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from nfisam_ros.frontend.chain import Chain
-from nfisam_ros.frontend.latents import DRIFT, DRIFT_NAMES, OFFSET, SCALE
+from nfisam_ros.frontend.latents import OFFSET, SCALE
 from nfisam_ros.frontend.roster import KnownBeacon, beacon_id_of, beacon_variable
+from nfisam_ros.frontend.terms import OF_ODOMETRY
 from nfisam_ros.graph.factors import RelativePose
 from nfisam_ros.graph.mounting import Mounting
 from nfisam_ros.graph.ranges import Range
@@ -40,8 +41,7 @@ def guess_settings(
     if OFFSET in recent:
         is_copy = _is_copy(settings.range.offset, 0.0, recent[OFFSET].mean(), recent[OFFSET].std())
         changes |= {"range.offset": Learned(0.0 if is_copy else settings.range.offset)}
-    for name, latent in zip(DRIFT_NAMES, DRIFT.latents, strict=True):
-        changes |= {name: "auto"} if latent and latent in recent else {}
+    changes |= {term.parameter: "auto" for term in OF_ODOMETRY if term.latent in recent}
     return SavedSettings.of(settings.with_values(changes), _guess_survey(settings, listed, chain, posterior))
 
 

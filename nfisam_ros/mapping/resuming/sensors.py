@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from nfisam_ros.frontend.latents import DRIFT, DRIFT_NAMES, OFFSET, SCALE, given_mounting
+from nfisam_ros.frontend.latents import OFFSET, SCALE, given_mounting
 from nfisam_ros.frontend.roster import KnownBeacon
 from nfisam_ros.frontend.tags import listed_place
+from nfisam_ros.frontend.terms import LATENCY, TERMS
 from nfisam_ros.graph.factors import Prior
 from nfisam_ros.graph.variables import Samples, Scalar, SquaredHeight
 from nfisam_ros.mapping.learning.sensors import Sensors
@@ -16,10 +17,10 @@ from nfisam_ros.mapping.resuming.refusal import Refusal
 from nfisam_ros.settings import Settings
 from nfisam_ros.settings.schema import Learned, is_learned
 
-_FIXED = "preset", "sensor.x", "sensor.y", "sensor.z", "odometry.axes"
+_FIXED = "preset", "sensor.z", "odometry.axes", "odometry.heading", "tags.offsets"
 """These are worked into every factor of a run."""
-_LATENTS = {"range.scale": SCALE, "range.offset": OFFSET} | dict(zip(DRIFT_NAMES, DRIFT.latents, strict=True))
-_PINS = {"range.scale": 1e-4, "range.offset": 2e-3, "odometry.scale": 1e-4} | dict.fromkeys(DRIFT_NAMES[1:], 1e-6)
+_LATENTS = {"range.scale": SCALE, "range.offset": OFFSET} | {term.parameter: term.latent for term in TERMS.values()}
+_PINS = {"range.scale": 1e-4, "range.offset": 2e-3} | {term.parameter: term.spike for term in TERMS.values()}
 """A variable that is now given is held to this standard deviation."""
 _MOUNTING_PIN = 0.01
 _AGREEING_SIGMAS = 5.0
@@ -41,9 +42,11 @@ def as_saved(settings: Settings, saved: Settings, recent: Samples) -> tuple[Sett
     pins = []
     for name, latent in _LATENTS.items():
         value, start = now[name], then[name]
+        if latent == LATENCY.latent and not (is_learned(value) and is_learned(start)):
+            continue  # A clock may have been set since, so the offset holds for the readings to come.
         is_free = settings.range.estimate_scale if name == "range.scale" else is_learned(value)
         is_free |= name == "range.offset" and settings.range.estimate_offset
-        if latent is None or latent not in recent:
+        if latent not in recent:
             if not is_learned(value) and not np.isclose(value, start, rtol=1e-9, atol=1e-12):
                 raise Refusal(f"{name} is {value:g}, but the run was made with {start:g}")
             kept[name] = Learned(start) if is_learned(value) else start
@@ -52,10 +55,12 @@ def as_saved(settings: Settings, saved: Settings, recent: Samples) -> tuple[Sett
         kept |= {"range.estimate_scale": True} if name == "range.scale" else {}
         if is_learned(value) or (is_free and value == start):
             continue
-        wanted, samples = {"range.scale": value / start, "range.offset": value - start}.get(name, value), recent[latent]
+        # The parameter is `zero + slope * variable`.
+        sign, samples = TERMS[latent].sign if latent in TERMS else 1, recent[latent]
+        zero, slope = (0.0, start) if latent == SCALE else (start, sign) if sign else (0.0, 1.0)
+        wanted = (value - zero) / slope
         if abs(wanted - samples.mean()) > _AGREEING_SIGMAS * samples.std() + 10 * _PINS[name]:
-            learned = {"range.scale": start * samples.mean(), "range.offset": start + samples.mean()}
-            raise Refusal(f"{name} is {value:g}, but the run has learned {learned.get(name, samples.mean()):.4g}")
+            raise Refusal(f"{name} is {value:g}, but the run has learned {zero + slope * samples.mean():.4g}")
         pins += [] if is_free else _pin(latent, wanted, _PINS[name], recent)
     return settings.with_values(kept), pins
 

@@ -1,0 +1,56 @@
+"""Learning which of the shared terms a robot has.
+
+Each has a spike and a slab for its prior. The solver holds one Gaussian in their place, which is narrow as far as the
+readings favour the spike. That is decided afresh each time, so a term that was turned off comes back on evidence.
+"""
+
+import math
+
+import numpy as np
+
+from nfisam_ros.frontend.terms import TERMS
+from nfisam_ros.graph.roles import Anchor, provisional_priors
+from nfisam_ros.graph.variables import Scalar
+from nfisam_ros.inference.gaussian.least_squares import Laplace
+from nfisam_ros.inference.gaussian.linearisation import Linearisation
+from nfisam_ros.inference.state.root import Root
+from nfisam_ros.settings import Settings
+
+_WORTH_CHANGING = 1.3
+"""As a factor of a prior's width."""
+
+
+def learned_priors(root: Root, settings: Settings, typical_distance: float) -> list[Anchor]:
+    """Those whose width should change, for a Gaussian root."""
+    held = {
+        term: prior
+        for prior in provisional_priors(root.factors)
+        if (term := TERMS[Scalar(prior.variable)]).is_learned(settings)
+    }
+    if not held:
+        return []
+    rows, estimate, own = root.particles.rows, root.particles.array[:, 0], set(held.values())
+    quadratic = Linearisation([factor for factor in root.factors if factor not in own], rows)(estimate)
+    at = np.array([rows[term.latent] for term in held])
+    slabs = np.array([term.slab_at(typical_distance) for term in held])
+    apart = estimate[at] - [term.start(settings) for term in held]
+    quadratic.hessian[at, at] += slabs**-2
+    quadratic.gradient[at] += apart / slabs**2
+    gaussian = Laplace(quadratic)
+    # What the readings say of the terms, in units of their slabs.
+    precision = np.linalg.inv(gaussian.covariances(at[None])[0] / np.outer(slabs, slabs))
+    information = precision @ ((apart + gaussian.step[at]) / slabs)
+    widths = np.array([math.sqrt(prior.covariance[0, 0]) for prior in held.values()])
+    before = widths.copy()
+    # Each is judged under the others' present widths, since two terms may explain the same.
+    for index, term in enumerate(held):
+        widths[index] = slabs[index]
+        covariance = np.linalg.inv(precision + np.diag((slabs / widths) ** 2 - 1))
+        mean, variance = covariance[index] @ information, covariance[index, index]
+        # The ratio of Savage and Dickey: how far the readings have lowered the density at zero.
+        log_odds = (mean**2 / variance + math.log(variance)) / 2
+        widths[index] = term.width(slabs[index], log_odds, (mean**2 + variance) * slabs[index] ** 2)
+    has_changed = np.abs(np.log(widths / before)) > math.log(_WORTH_CHANGING)
+    return [
+        term.prior(settings, width) for term, width, is_new in zip(held, widths, has_changed, strict=True) if is_new
+    ]
