@@ -102,6 +102,8 @@ class Chain:
     """The ranges have shown that these beacons are not where they are listed."""
     tag_height: float | None = None
     """Of the first range's tag, if that had a place of its own."""
+    remounted: frozenset[str] = frozenset()
+    """These beacons' heights and offsets have changed since they were listed."""
     wandering: Mapping[Scalar, int] = field(default_factory=dict)
     """The terms that wander, each with the number of the pose at which it began."""
     epoch_seconds: float = 0.0
@@ -128,7 +130,8 @@ class Chain:
 
     def trusted(self, listed: Mapping[str, KnownBeacon]) -> Mapping[str, KnownBeacon]:
         """The listing without the places and heights that were rejected. An offset belongs to the radio, and stays."""
-        mended = {each: KnownBeacon(offset=listed[each].offset) for each in self.rejected_entries if each in listed}
+        rejected = {each: listed[each] for each in self.rejected_entries if each in listed}
+        mended = {each: KnownBeacon(offset=own.offset, offset_sigma=own.offset_sigma) for each, own in rejected.items()}
         return {**listed, **mended} if mended else listed
 
     def altitude(self, pose: Pose) -> Altitude | None:
@@ -299,13 +302,14 @@ class FactorBuilder:
 
     def _add_mounting(self, beacon_id: str, placed: PlacedRange) -> None:
         flies, mounting = self.chain.first_altitude is not None, Mounting()
+        known = KnownBeacon() if beacon_id in self.chain.remounted else self.listed.get(beacon_id, KnownBeacon())
         if learns(self.settings):
             height, offset = self._given(beacon_id)
             mounting = mounting_of(beacon_id, height is not None, offset is not None, flies)
         if placed.tag_place and not self.chain.mountings:
             self.chain = replace(self.chain, tag_height=placed.at.turned(*placed.tag_place)[2])
         tag_height = placed.at.height - self.chain.floor + self.chain.level(self.settings)
-        self.factors += mounting_priors(mounting, placed.typical_distance, tag_height)
+        self.factors += mounting_priors(mounting, known, placed.typical_distance, tag_height)
         mountings, given = {**self.chain.mountings, beacon_id: mounting}, {beacon_id: self._given(beacon_id)}
         self.chain = replace(self.chain, mountings=mountings, given={**self.chain.given, **given})
 
@@ -363,18 +367,19 @@ class FactorBuilder:
         if not is_learned and (term in OF_ODOMETRY or not term.start(settings)):
             return None
         if latent not in self.chain.with_prior:
-            slab, found = (
-                term.slab_at(self._typical_distance),
-                term.value(settings, self.estimates) - term.start(settings),
-            )
-            # A run that is solved again knows which terms it has.
-            sigma = min(max(term.width(slab, 0.0, slab**2), abs(found)), slab)
-            self._introduce(term.prior(settings, sigma if is_learned else term.spike))
+            self._introduce(term.prior(settings, *(self._first_prior(term) if is_learned else (0.0, term.spike))))
             if term.wander and is_learned:
                 self.chain = replace(
                     self.chain, wandering={**self.chain.wandering, latent: max(pose.number, self.chain.length - 1)}
                 )
         return self.chain.latent_at(latent, pose.number)
+
+    def _first_prior(self, term: Term) -> tuple[float, float]:
+        """A run that is solved again knows which terms it has."""
+        settings, slab = self.settings, term.slab_at(self._typical_distance)
+        shift, sigma = term.stand_in(settings, slab, 0.0, slab**2)
+        is_found = abs(term.value(settings, self.estimates) - term.start(settings)) > max(sigma, term.typical / 2)
+        return (term.slab_shift(settings), slab) if is_found else (shift, sigma)
 
     def _offset_of(self, tag: str) -> Scalar:
         if not tag or self.settings.tags.offsets:
@@ -399,7 +404,7 @@ class FactorBuilder:
     def _introduce_shared(self, latents: Iterable[Scalar | None]) -> None:
         for latent in latents:
             if latent and latent not in self.chain.with_prior:
-                self._introduce(shared_prior(latent))
+                self._introduce(shared_prior(latent, self.listed))
 
     def _introduce(self, prior: Prior) -> None:
         self.factors.append(prior)

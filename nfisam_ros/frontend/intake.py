@@ -137,6 +137,15 @@ class Intake:
         odometer.recent = [odometer.keyframe]
         self.selection.forget_positions()
 
+    def begin_stretch(self) -> int:
+        """Cut a keyframe that is later than all readings so far, and return its serial."""
+        assert self.odometer, "only a robot that has moved can be lost"
+        self.odometer.lose_track(0.0, 0.0)
+        self._queue_keyframe(self.odometer.cut_keyframe(self.settings))
+        self.selection.unchecked.clear()
+        self.selection.forget_positions()
+        return self.odometer.keyframe.serial
+
     def forget_beacon(self, beacon_id: str) -> None:
         """It must earn its place again if it is heard."""
         kept = [placed for placed in self.backlog.ranges if beacon_id not in placed.beacon_ids]

@@ -1,5 +1,6 @@
 """The variables of the ranges' scale and offsets and of each beacon's mounting, and their priors."""
 
+import math
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -59,10 +60,18 @@ def scale_is_loose(settings: Settings, listed: Mapping[str, KnownBeacon]) -> boo
 
 
 def given_mounting(settings: Settings, known: KnownBeacon) -> tuple[float | None, float | None]:
-    """The beacon's height and offset: its own, or else the one for all, or else None."""
-    pairs = (known.height, settings.beacons.z), (known.offset, settings.beacons.offsets)
-    height, offset = (own if own is not None or len(common) != 1 else common[0] for own, common in pairs)
-    return height, offset
+    """The beacon's height and offset: its own if that is exact, or else the one for all, or else None."""
+    rows = (
+        (known.height, known.height_sigma, settings.beacons.z),
+        (known.offset, known.offset_sigma, settings.beacons.offsets),
+    )
+
+    def given(own: float | None, sigma: float, common: tuple[float, ...]) -> float | None:
+        if own is not None and not (sigma and learns(settings)):
+            return own
+        return common[0] if len(common) == 1 else None
+
+    return given(*rows[0]), given(*rows[1])
 
 
 def base_height(level: float, given: float | None, mounting: Mounting) -> float:
@@ -72,8 +81,13 @@ def base_height(level: float, given: float | None, mounting: Mounting) -> float:
     return level if given is None else given
 
 
-def shared_prior(latent: Scalar) -> Prior:
-    return _prior(latent, 1.0, _SCALE_SIGMA) if latent == SCALE else _prior(latent, 0.0, _OFFSET_SIGMA)
+def shared_prior(latent: Scalar, listed: Mapping[str, KnownBeacon]) -> Prior:
+    """A map that has learned its offsets leaves only this tag's to be found."""
+    if latent == SCALE:
+        return _prior(latent, 1.0, _SCALE_SIGMA)
+    return _prior(
+        latent, 0.0, TAG_OFFSET_SIGMA if any(each.offset_sigma for each in listed.values()) else _OFFSET_SIGMA
+    )
 
 
 def tag_offset_of(tag: str) -> Scalar:
@@ -87,15 +101,22 @@ def mounting_of(beacon_id: str, has_height: bool, has_offset: bool, flies: bool)
     return Mounting(None if has_height else height, None if has_offset else Scalar(f"offset_{beacon_id}"))
 
 
-def mounting_priors(mounting: Mounting, typical_distance: float, tag_height: float) -> Iterator[Prior]:
+def mounting_priors(
+    mounting: Mounting, known: KnownBeacon, typical_distance: float, tag_height: float
+) -> Iterator[Prior]:
     lowest, highest = _HEIGHT_LIMITS
     sigma = max(_HEIGHT_SHARE * typical_distance, lowest)
-    if isinstance(mounting.height, SquaredHeight):
+    if mounting.height and known.height is not None:
+        mean, sigma = known.height, known.height_sigma
+        if isinstance(mounting.height, SquaredHeight):
+            mean, sigma = (mean - tag_height) ** 2, sigma * math.hypot(2 * (mean - tag_height), 2 * sigma)
+        yield _prior(mounting.height, mean, sigma)
+    elif isinstance(mounting.height, SquaredHeight):
         yield HalfNormalPrior(mounting.height, np.zeros(1), np.array([[min(sigma, highest) ** 4]]))
     elif mounting.height:
         yield _prior(mounting.height, tag_height + _HEAD_ROOM, sigma)
     if mounting.offset:
-        yield _prior(mounting.offset, 0.0, OWN_OFFSET_SIGMA)
+        yield _prior(mounting.offset, known.offset or 0.0, known.offset_sigma or OWN_OFFSET_SIGMA)
 
 
 def _prior(latent: Scalar, mean: float, sigma: float) -> Prior:

@@ -17,6 +17,8 @@ _FIRST_SIGMA_SHARE = 0.01
 """Of the typical range. Until it is learned, a far acoustic beacon is taken to be metres off."""
 _BLOCKED_SHARE = 0.7
 """Of the outliers, until it is learned. The others are wild."""
+_BLOCKED_SPREAD = 0.6
+"""Of a blocked reading's mean excess, as its standard deviation."""
 SHADOWED_WEIGHT = 0.98
 """The belief that a range in a shadow is blocked. It outweighs one good fit, and not a long run of them."""
 
@@ -36,10 +38,10 @@ class Outliers:
     wild_weight: float
 
     @classmethod
-    def assumed(cls, probability: float, sigma: float) -> "Outliers":
-        return cls(
-            NullHypothesis(_BLOCKED_SHARE * probability, 3 * sigma, 2 * sigma), (1 - _BLOCKED_SHARE) * probability
-        )
+    def assumed(cls, settings: Settings, sigma: float) -> "Outliers":
+        probability, excess = settings.range.outlier_probability, settings.range.blocked_excess or 2 * sigma
+        blocked = NullHypothesis(_BLOCKED_SHARE * probability, max(3 * sigma, _BLOCKED_SPREAD * excess), float(excess))
+        return cls(blocked, (1 - _BLOCKED_SHARE) * probability)
 
     def of(self, placed: PlacedRange, sigma: float, is_shadowed: bool = False) -> list[NullHypothesis]:
         blocked = (
@@ -112,7 +114,7 @@ class Noise:
         if not probability:
             return []
         learned = self.outliers if is_learned(probability) else None
-        return (learned or Outliers.assumed(probability, sigma)).of(placed, sigma, placed in self.shadowed)
+        return (learned or Outliers.assumed(settings, sigma)).of(placed, sigma, placed in self.shadowed)
 
     def odometry_factors(self, settings: Settings) -> tuple[float, float, float]:
         """`translation`, `rotation` and `height`, with 1 for whichever is given."""

@@ -22,6 +22,9 @@ class KnownBeacon:
     sigma: float = 0.0
     height: float | None = None
     offset: float | None = None
+    height_sigma: float = 0.0
+    offset_sigma: float = 0.0
+    """With one of these, the value is not given, but where learning goes on from."""
 
 
 def any_surveyed(listed: Mapping[str, KnownBeacon]) -> bool:

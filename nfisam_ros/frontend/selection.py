@@ -32,8 +32,6 @@ class Selection:
     unchecked: deque[Observation] = field(default_factory=lambda: deque(maxlen=_MOST_UNCHECKED))
     """Every range to a known beacon, also those that thinning leaves out, until its fit has been checked."""
     noise: Noise = field(default_factory=Noise)
-    is_lost: bool = False
-    """No range at all is used, since from a wrong pose each would only harm the map."""
     silenced: frozenset[str] = frozenset()
     """These beacons' ranges go on only to be set aside, so they have no say in how noisy a reading is."""
     prone_to_freeze: dict[str, float] = field(default_factory=dict)
@@ -105,8 +103,6 @@ class Selection:
         """Why the range is dropped. Empty if it is not."""
         if any(kind in self.report.faults for kind in UNUSABLE):
             return "range_unusable"
-        if self.is_lost:
-            return "range_while_lost"
         beacon_id, *others = observation.beacon_ids
         if others or beacon_id not in self.prone_to_freeze:
             return ""

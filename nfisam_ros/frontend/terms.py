@@ -18,6 +18,7 @@ from nfisam_ros.settings.schema import is_learned
 
 _PULL_OVER_A_RANGE = 0.25
 """Radians. Large sites have large vehicles, which turn wrongly by at most this over a typical range."""
+_CERTAIN_NATS = 50.0
 _ACOUSTIC_SPEED = 300.0
 """Metres a second. Far beacons answer by sound, which takes its time."""
 
@@ -35,6 +36,8 @@ class Term:
     """The parameter is its set value plus the variable times this. With zero, it is the variable itself."""
     wander: float = 0.0
     """By how much it is taken to change in the root of a second, until that is learned."""
+    typical: float = 0.0
+    """The middle of the slab, for an error that has one size wherever it is found."""
 
     def given(self, settings: Settings) -> float:
         value: float = reduce(getattr, self.parameter.split("."), settings)  # type: ignore[assignment]
@@ -58,13 +61,22 @@ class Term:
             return min(self.slab, _PULL_OVER_A_RANGE / typical_distance)
         return self.slab + (self is LATENCY) * typical_distance / _ACOUSTIC_SPEED
 
-    def prior(self, settings: Settings, sigma: float) -> ProvisionalPrior:
-        return ProvisionalPrior(self.latent, np.array([self.start(settings)]), np.array([[sigma**2]]))
+    def prior(self, settings: Settings, shift: float, sigma: float) -> ProvisionalPrior:
+        return ProvisionalPrior(self.latent, np.array([self.start(settings) + shift]), np.array([[sigma**2]]))
 
-    def width(self, slab: float, log_odds: float, square: float) -> float:
-        """Of the one Gaussian that stands for both parts, given the data's odds for the slab and its mean square."""
-        odds = self.share / (1 - self.share) * math.exp(min(log_odds, 50.0))
-        return min(math.sqrt(self.spike**2 + odds * square), slab)
+    def slab_shift(self, settings: Settings) -> float:
+        """From the spike to the middle of the slab."""
+        return self.typical and self.typical - self.start(settings)
+
+    def stand_in(self, settings: Settings, slab: float, log_odds: float, square: float) -> tuple[float, float]:
+        """The shift and the sigma of one Gaussian in the place of both parts.
+
+        `log_odds` is the readings' evidence for the slab, and `square` the mean square that the term has under that.
+        """
+        odds = self.share / (1 - self.share) * math.exp(min(log_odds, _CERTAIN_NATS))
+        if self.typical and odds > 1:
+            return self.slab_shift(settings), slab
+        return 0.0, min(math.sqrt(self.spike**2 + odds * square), slab)
 
 
 ODOMETRY_SCALE = Term(Scalar("odometry_scale"), "odometry.scale", 0.05, 2e-4, 0.5)
@@ -78,8 +90,8 @@ LEFT = Term(Scalar("tag_left"), "sensor.y", 0.3, 0.002, 0.15, sign=1)
 LATENCY = Term(Scalar("range_latency"), "range.time_offset", 0.25, 0.002, 0.3, sign=-1, wander=3e-4)
 PATTERN_COS = Term(Scalar("range_pattern_cos"), "range.pattern_cos", 0.2, 0.002, 0.1)
 PATTERN_SIN = Term(Scalar("range_pattern_sin"), "range.pattern_sin", 0.2, 0.002, 0.1)
-FORESHORTENING = Term(Scalar("range_foreshortening"), "range.foreshortening", 1.0, 1e-4, 1e-5)
-"""So wide a prior would leave nothing of a radio's first ranges, so it takes strong evidence."""
+FORESHORTENING = Term(Scalar("range_foreshortening"), "range.foreshortening", 0.2, 1e-4, 1e-4, typical=1.1)
+"""It would leave nothing of a radio's first ranges, so it takes strong evidence."""
 
 OF_ODOMETRY = ODOMETRY_SCALE, TURN_PER_METRE, TURN_PER_SECOND
 OF_THE_TAG = AHEAD, LEFT, LATENCY, PATTERN_COS, PATTERN_SIN, FORESHORTENING

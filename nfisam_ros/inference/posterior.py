@@ -1,6 +1,6 @@
 """The joint posterior after one update."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
@@ -19,7 +19,7 @@ from nfisam_ros.inference.smc.moves import pooled, rejuvenate
 from nfisam_ros.inference.smc.smoothing import fit_to_open_beacons, is_stretch, smooth_stretches
 from nfisam_ros.inference.state.beacons import BeaconState, beacon_states, with_latest_ranges
 from nfisam_ros.inference.state.leaves import BeaconMixture, Ring, is_beacon_leaf
-from nfisam_ros.inference.state.recent import RecentSamples
+from nfisam_ros.inference.state.recent import RecentSamples, blurred
 from nfisam_ros.inference.state.root import Root
 from nfisam_ros.inference.update.recovery import Event
 from nfisam_ros.inference.update.report import UpdateReport
@@ -43,6 +43,8 @@ class Posterior:
     seconds: dict[str, float] = field(default_factory=lambda: {"sampling": 0.0, "training": 0.0})
     report: UpdateReport | None = None
     """How the update went. None if there was no update, as after restoring."""
+    blur: Mapping[Variable, float] = field(default_factory=dict)
+    """Metres by which these beacons may be elsewhere than all their ranges put them. Only their samples show it."""
 
     @cached_property
     def recent(self) -> RecentSamples:
@@ -50,7 +52,13 @@ class Posterior:
         root, count, seed = self.root, self.particle_count, self.seed
         # This must not refer to the posterior, or only the garbage collector could free the samples.
         draw = partial(_draw, self.root_clique, count, seed) if root.is_gaussian else root.particles.export
-        return RecentSamples(root, draw, count, seed)
+        return RecentSamples(root, draw, count, seed, self.blur)
+
+    def with_blur(self, blur: Mapping[Variable, float]) -> "Posterior":
+        """It shares the samples that have been drawn."""
+        other = replace(self, blur=blur)
+        vars(other)["recent"] = self.recent.with_blur(blur)
+        return other
 
     def with_rings(self, ranges: Sequence[Ranging]) -> "Posterior":
         """With a further beacon for each range, whose other variables are in the root. A ring tells them nothing."""
@@ -88,7 +96,7 @@ class Posterior:
             fit_to_open_beacons(self.root, samples, rng)
         if must_smooth:
             smooth_stretches(self.root, samples, rng)
-        return {name: samples[name] for name in names}
+        return {name: blurred(samples[name], self.blur.get(name, 0.0), rng) for name in names}
 
     def marginal(self, variable: str, count: int = 1000, seed: int = 0) -> Array:
         return next(iter(self.sample(count, [variable], seed).values()))

@@ -125,7 +125,7 @@ class Solver:
     def revise(self, factors: Iterable[Factor]) -> bool:
         """Give earlier factors another noise: each of these takes the place of the one with the same reading.
 
-        It takes as long as least squares on the whole graph. If that does not do, as while the root is particles, it
+        It takes as long as least squares on their cliques. If that does not do, as while the root is particles, it
         returns False and the solver is as it was.
         """
         state = self._state

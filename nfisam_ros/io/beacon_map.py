@@ -1,6 +1,7 @@
 """The beacon map as a CSV file: what one run exports and the next localises in."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 
 from nfisam_ros.errors import InputError
@@ -20,13 +21,14 @@ def known_beacons(settings: BeaconSettings, warn: Warn = ignore) -> dict[str, Kn
     beacons = read_beacon_map(Path(settings.file).expanduser(), common_sigma, warn) if settings.file else {}
     for index, beacon_id in enumerate(settings.ids):
         filed = beacons.get(beacon_id, KnownBeacon())
-        height = settings.z[index] if len(settings.z) > 1 else filed.height
-        offset = settings.offsets[index] if len(settings.offsets) > 1 else filed.offset
+        if len(settings.z) > 1:
+            filed = replace(filed, height=settings.z[index], height_sigma=0.0)
+        if len(settings.offsets) > 1:
+            filed = replace(filed, offset=settings.offsets[index], offset_sigma=0.0)
         if index < len(settings.x):
             sigma = sigmas[index] if len(sigmas) > 1 else common_sigma
-            beacons[beacon_id] = KnownBeacon((settings.x[index], settings.y[index]), sigma, height, offset)
-        else:
-            beacons[beacon_id] = KnownBeacon(filed.position, filed.sigma, height, offset)
+            filed = replace(filed, position=(settings.x[index], settings.y[index]), sigma=sigma)
+        beacons[beacon_id] = filed
     if len(beacons) > MAX_BEACONS:
         raise InputError(f"beacons.ids and beacons.file list {len(beacons)} beacons; the limit is {MAX_BEACONS}")
     return beacons
@@ -35,24 +37,29 @@ def known_beacons(settings: BeaconSettings, warn: Warn = ignore) -> dict[str, Kn
 def read_beacon_map(path: Path, default_sigma: float, warn: Warn = ignore) -> dict[str, KnownBeacon]:
     """A row with empty x and y is a beacon that exists, and is still to be mapped."""
     optional = {"x": None, "y": None, "z": None, "sigma": default_sigma, "offset": None}
+    optional |= {"z_sigma": 0.0, "offset_sigma": 0.0}
     table = read_table(path, ["beacon", "x", "y"], optional, text=["beacon"])
     if not table.lines:
         raise table.no_rows("the file lists no beacons")
     for warning in table.warnings:
         warn(warning)
     beacons: dict[str, KnownBeacon] = {}
-    for row, (beacon_id, x, y, z, sigma, offset) in enumerate(zip(*table.columns.values(), strict=True)):
+    for row, (beacon_id, x, y, z, sigma, offset, *others) in enumerate(zip(*table.columns.values(), strict=True)):
         if x is None and is_carried_line(beacon_id):
             continue  # Some programs put every cell in quotes, and then this is no comment to the table.
         if not beacon_id or beacon_id in beacons:
             raise table.error(row, f"beacon {quoted(beacon_id)} is listed twice" if beacon_id else "the id is empty")
         if (x is None) != (y is None):
             raise table.error(row, "give both x and y, or neither")
-        if not all(abs(number or 0.0) < FARTHEST for number in (x, y, z, sigma, offset)) or sigma < 0:
-            raise table.error(row, "x, y, z, sigma and offset must be finite numbers of metres, and sigma not negative")
+        if (
+            not all(abs(number or 0.0) < FARTHEST for number in (x, y, z, sigma, offset, *others))
+            or min(sigma, *others) < 0
+        ):
+            raise table.error(row, "x, y, z, sigma and offset must be finite numbers of metres, and no sigma negative")
+        height_sigma, offset_sigma = (own * (value is not None) for own, value in zip(others, (z, offset), strict=True))
         if len(beacons) >= MAX_BEACONS:
             raise table.error(row, f"there are more beacons than the limit of {MAX_BEACONS}")
-        beacons[beacon_id] = KnownBeacon(None if x is None else (x, y), sigma, z, offset)
+        beacons[beacon_id] = KnownBeacon(None if x is None else (x, y), sigma, z, offset, height_sigma, offset_sigma)
     return beacons
 
 
@@ -66,10 +73,11 @@ def write_beacon_map(
 
     def cells(beacon: KnownBeacon) -> list[float | str]:
         numbers = [*(beacon.position or (None, None)), beacon.height, beacon.sigma if beacon.position else None]
-        return ["" if number is None else round(number, 4) for number in (*numbers, beacon.offset)]
+        numbers += beacon.offset, beacon.height_sigma or None, beacon.offset_sigma or None
+        return ["" if number is None else round(number, 4) for number in numbers]
 
     rows = [[beacon_id, *cells(beacon)] for beacon_id, beacon in beacons.items()]
     with replacing(path) as file:
-        file.write(table_text(["beacon", "x", "y", "z", "sigma", "offset"], rows).encode())
+        file.write(table_text(["beacon", "x", "y", "z", "sigma", "offset", "z_sigma", "offset_sigma"], rows).encode())
         file.write(carried_lines(carried or {}).encode())
         file.write("".join(f"# {note}\n" for note in notes).encode())

@@ -135,13 +135,20 @@ class Estimate:
         share = np.mean(prior.log_density({pose: particles}) > prior.log_peak - 6.0)
         return replace(keyframe, is_detached=bool(share < 0.01))
 
+    @cached_property
+    def _pose_covariance(self) -> Array:
+        """About the mode that is followed. The other modes count too, as the robot may be in one of them."""
+        apart = self.posterior.recent[self.pose] - self.mode.mean
+        apart[:, 2] = se2.wrap(apart[:, 2])
+        return np.asarray(apart.T @ apart / len(apart))
+
     def robot_at(self, now: Waypoint, odometry_pose: Array, odometry_height: float = 0.0) -> Robot:
         settings, keyframe = self.sensors.settings, self.sensors.chain.ends[-1][1]
         read = se2.between(keyframe.pose, now.pose)
         motion = undrifted(read, keyframe.travel_to(now), *drift_values(settings, self.drift))
         pose = se2.compose(self.mode.mean, motion)
         position_drift, yaw_drift = self.sensors.noise.drift_between(settings, keyframe, now)
-        covariance = carried(self.mode.covariance, np.append(pose[:2] - self.mode.mean[:2], 0.0))
+        covariance = carried(self._pose_covariance, np.append(pose[:2] - self.mode.mean[:2], 0.0))
         if pose_sigma := self.health.pose_sigma:
             position_drift, yaw_drift = position_drift + pose_sigma**2, yaw_drift + LOST_TURN**2
         covariance = covariance + np.diag([position_drift, position_drift, yaw_drift])

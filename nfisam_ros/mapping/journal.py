@@ -10,19 +10,25 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
-from nfisam_ros.frontend.backlog import Backlog, PlacedRange
+import numpy as np
+
+from nfisam_ros.frontend.backlog import Backlog, Keyframe, PlacedRange
+from nfisam_ros.frontend.track import Waypoint
+from nfisam_ros.inference.update.recovery import LOST_TURN
 from nfisam_ros.mapping.solution import Solution
 
 NOW = 2**62
 """As the serial from which a repair holds, it is later than all readings so far."""
 POSES_A_STEP = 5
 """In longer steps, the heading would often be too uncertain for least squares before the ranges come in."""
+_LOST_REACH = 1.5
+"""A lost robot's place is uncertain by so many times the most that a range has missed."""
 _SECTION_POSES, _SECTION_RANGES = 32, 2000
 """A section ends at so many of either. A replay begins at the start of one."""
 _LEAST_SECTIONS, _MOST_SECTIONS = 2, 8
 """The most hold the longest window of learning twice over. Under a lag, just enough are kept to cover that."""
 
-Remedy = Literal["remap", "retire", "forget", "silence", "readmit", "unfreeze", "relocalise"]
+Remedy = Literal["remap", "retire", "forget", "silence", "readmit", "unfreeze", "hold", "relocalise", "remount"]
 """
 remap: the beacon begins anew, wherever its ranges put it, and without its entry in the survey.
 retire: the beacon leaves the map, and begins anew if it is heard.
@@ -30,36 +36,50 @@ forget: the beacon leaves the map, and its ranges are set aside.
 silence: the beacon keeps its place, and its ranges are set aside.
 readmit: a silence is withdrawn.
 unfreeze: the beacon's repeated readings are set aside.
+hold: all ranges are set aside, as long as they contradict the pose.
+remount: the beacon keeps its place, and its height and offset are learned anew. With no id, all beacons' are.
 relocalise: all readings are set aside while the robot was lost, and it is placed anew in the same map.
 """
 _CAUSES: dict[Remedy, str] = {
     "forget": "range_suspect",
     "silence": "range_suspect",
     "unfreeze": "range_frozen",
+    "hold": "range_while_lost",
     "relocalise": "range_while_lost",
 }
 """These set ranges aside, which are counted so."""
-_LASTING: tuple[Remedy, ...] = "forget", "silence"
+_LASTING: tuple[Remedy, ...] = "forget", "silence", "hold"
 """These hold for the readings to come too."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Repair:
     remedy: Remedy
     since: int
     """The serial of the waypoint from which it holds."""
     beacon_id: str = ""
     metres: float = 0.0
-    """The frozen reading, or how far the robot may have gone."""
+    """The frozen reading, or by how much the ranges have missed."""
     until: float = math.inf
     """The first serial for which it no longer holds."""
+    place: complex | None = None
+    """Where the beacon was before."""
 
     def sets_aside(self, placed: PlacedRange) -> bool:
-        is_own = self.remedy == "relocalise" or placed.beacon_ids == (self.beacon_id,)
+        is_own = self.remedy in ("hold", "relocalise") or placed.beacon_ids == (self.beacon_id,)
         return self.remedy in _CAUSES and is_own and self.since <= placed.at.serial < self.until
+
+    def bridged(self, keyframe: Keyframe) -> Keyframe | None:
+        """A lost robot's keyframes are left out, and the one after them may be anywhere within reach."""
+        if keyframe.at.serial == self.until:
+            unseen = np.diag([_LOST_REACH * self.metres, _LOST_REACH * self.metres, LOST_TURN]) ** 2
+            return replace(keyframe, covariance=keyframe.covariance + unseen, translation_variance=None)
+        return None if self.since <= keyframe.at.serial < self.until and not keyframe.hint else keyframe
 
     def applied_to(self, solution: Solution) -> Solution:
         """What it does to the map, at the point from which it holds."""
+        if self.remedy == "remount":
+            return solution.remounted([self.beacon_id] if self.beacon_id else list(solution.chain.mountings))
         if self.remedy not in ("remap", "retire", "forget"):
             return solution
         changed = solution.without([self.beacon_id])
@@ -140,14 +160,15 @@ class Journal:
     def amended(self, repair: Repair) -> "Journal":
         """With the repair, as far back as the journal reaches. The snapshots that it outdates are gone."""
         journal = self
-        if repair.remedy in ("readmit", "remap", "retire"):
+        if repair.remedy in ("readmit", "remap", "retire", "relocalise"):
             for earlier in self.repairs:
                 if earlier.beacon_id == repair.beacon_id and earlier.until == math.inf:
                     journal = journal.withdrawn(earlier, min(repair.since, self.reached + 1))
         if repair.remedy == "readmit":
             return journal
         since = min(max(repair.since, self.sections[self.first_snapshot[0]].after + 1), self.reached + 1)
-        entry = replace(repair, since=since, until=math.inf if repair.remedy in _LASTING else self.reached + 1)
+        is_open = repair.remedy in _LASTING or repair.until < math.inf
+        entry = replace(repair, since=since, until=repair.until if is_open else self.reached + 1)
         return journal._outdated(since, (*journal.repairs, entry))
 
     def withdrawn(self, repair: Repair, since: int = 0) -> "Journal":
@@ -165,13 +186,22 @@ class Journal:
         kept, causes = Backlog(batch.keyframes), Counter[str]()
         for repair in self.repairs:
             if repair.remedy == "relocalise":
-                kept.keyframes = [each for each in kept.keyframes if not repair.since <= each.at.serial < repair.until]
+                kept.keyframes = list(filter(None, map(repair.bridged, kept.keyframes)))
         for placed in batch.ranges:
             if cause := next((_CAUSES[each.remedy] for each in self.repairs if each.sets_aside(placed)), ""):
                 causes[cause] += 1
             else:
                 kept.ranges.append(placed)
         return kept, causes
+
+    def ends_of(self, repair: Repair) -> tuple[Waypoint, Waypoint] | None:
+        """The keyframes on both sides of a relocalisation, if the journal holds them."""
+        ends = [keyframe.at for section in self.sections for keyframe in section.readings.keyframes]
+        before, after = (
+            [at for at in ends if at.serial < repair.since],
+            [at for at in ends if at.serial == repair.until],
+        )
+        return (before[-1], after[0]) if before and after else None
 
     def window_of(self, solution: Solution) -> Backlog | None:
         """The readings of its window that it has taken. None if the journal no longer holds them."""

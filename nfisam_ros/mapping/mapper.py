@@ -35,9 +35,6 @@ from nfisam_ros.mapping.smoother import UPDATE_WORK, Outcome, Smoother
 from nfisam_ros.mapping.solution import Setup, Solution
 from nfisam_ros.settings import Settings
 
-_LOST_REACH = 1.5
-"""A lost robot's place is uncertain by so many times the most that a range has missed."""
-
 
 class Mapper:
     """`update`, `save` and `replay` do the slow work. Any thread may call the rest, which never waits for them."""
@@ -233,12 +230,14 @@ class Mapper:
 
     def _solve(self, outcome: Outcome, most_work: float) -> None:
         """One batch and the steps of any replay, and then the path."""
-        has_taken = False
+        has_taken = has_concluded = False
         while outcome.work < most_work:
             if not has_taken and self._take_batch(outcome):
                 has_taken = True
             elif self._smoother.can_replay:
                 self._smoother = self._smoother.replayed(self._setup(), outcome)
+            elif self._is_flushing and not has_concluded and self._smoother.current.chain.length:
+                self._smoother, has_concluded = self._smoother.concluded(self._setup(), outcome), True
             else:
                 break
         smoother = self._smoother
@@ -290,16 +289,19 @@ class Mapper:
         posterior, sensors = smoother.current.solver.posterior, smoother.sensors(setup)
         view = View(posterior, sensors, smoother.path, setup.white_variance, typical_distance, setup.listed)
         try:
-            return monitor.check(view)
+            return monitor.check(view, smoother.journal)
         except Exception as error:  # The estimate is still worth publishing.
             outcome.report.failure("A check of the fit failed and was left out", error)
             return []
 
     def _repair(self, repairs: Sequence[Repair], outcome: Outcome) -> None:
+        repairs = list(repairs)
         with self._intake_lock:
-            for repair in repairs:
+            for index, repair in enumerate(repairs):
+                if repair in self._smoother.journal.repairs:
+                    continue
                 if repair.remedy == "relocalise":
-                    self._intake.lose_track(_LOST_REACH * repair.metres)
+                    repairs[index] = replace(repair, until=self._intake.begin_stretch())
                 elif repair.remedy == "unfreeze":
                     self._intake.selection.prone_to_freeze[repair.beacon_id] = repair.metres
                 elif repair.remedy == "retire":
@@ -313,7 +315,7 @@ class Mapper:
     def _tell_intake(self) -> None:
         with self._intake_lock:
             selection, report = self._intake.selection, self._intake.report
-            selection.noise, selection.is_lost = self._smoother.current.noise, self._monitor.is_lost
+            selection.noise = self._smoother.current.noise
             selection.silenced = frozenset(self._monitor.beacons.silenced)
             self._intake.latency = self._smoother.current.terms.get(LATENCY.latent, self._intake.latency)
             report.adopt(self._monitor.report)

@@ -75,8 +75,10 @@ class Publisher:
         ranges = [*ranges, *(ring for ring, each in zip(rings, waiting, strict=True) if each not in self._rings)]
         if before and self._mode is None and waiting == self._rings:
             posterior = before.posterior
-        elif rings:
-            posterior = posterior.with_rings([ring.factor for ring in rings])
+        else:
+            blur = {beacon_variable(each): sigma for each, (sigma, _) in sensors.noise.place_errors.items()}
+            posterior = posterior.with_blur(dict(blur.items()))
+            posterior = posterior.with_rings([ring.factor for ring in rings]) if rings else posterior
         unconfirmed = [ring.beacon_ids[0] for ring in rings]
         beacons = {each: beacon_variable(each) for each in (*heard, *unconfirmed)}
         earlier = (

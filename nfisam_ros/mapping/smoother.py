@@ -16,7 +16,7 @@ from nfisam_ros.inference.state.beacons import BeaconState
 from nfisam_ros.inference.state.serialization import UNSAVED
 from nfisam_ros.inference.update.recovery import Event
 from nfisam_ros.mapping.journal import POSES_A_STEP, Journal, Repair, Step
-from nfisam_ros.mapping.learning.rounds import learn, pooled, until_next_round, with_learned_priors
+from nfisam_ros.mapping.learning.rounds import learn, pooled, until_next_round, with_last_round, with_learned_priors
 from nfisam_ros.mapping.learning.sensors import Sensors
 from nfisam_ros.mapping.path import Path
 from nfisam_ros.mapping.solution import Setup, Solution
@@ -108,18 +108,25 @@ class Smoother:
         credit = min(self.credit + _CREDIT_A_POSE * len(batch.keyframes), _MOST_CREDIT)
         return replace(smoother, current=current, path=path, credit=credit)
 
+    def concluded(self, setup: Setup, outcome: Outcome) -> "Smoother":
+        """With a last round of learning, as the input has ended."""
+        current, restarted = self._learned(with_last_round(self.current), Backlog(), setup, outcome)
+        return replace(restarted or self, current=current)
+
     def repaired(self, repairs: Sequence[Repair]) -> "Smoother":
-        """The current solution has them from now on, and a replay takes them back to where they began."""
+        """The current solution has them from now on, and a replay takes them back to where they began.
+
+        One that the journal has already is withdrawn, and the replay brings back what that set aside.
+        """
         journal, current = self.journal, self.current
         for repair in repairs:
-            journal, current = journal.amended(repair), repair.applied_to(current)
+            if repair in journal.repairs:
+                journal = journal.withdrawn(repair)
+            else:
+                journal, current = journal.amended(repair), repair.applied_to(current)
         smoother = replace(self, journal=journal, current=current)
         is_past = any(repair.since <= journal.reached for repair in repairs)
         return smoother._rewound() if is_past or self.replay else smoother
-
-    def undone(self, repair: Repair) -> "Smoother":
-        """Without one of the journal's repairs. A replay brings back what that set aside."""
-        return replace(self, journal=self.journal.withdrawn(repair))._rewound()
 
     def closed(self, current: Solution) -> "Smoother":
         """Going on from a solution that the journal cannot lead to, which becomes its first snapshot."""

@@ -10,8 +10,9 @@ from nfisam_ros.frontend.chain import Chain, FactorBuilder, can_begin
 from nfisam_ros.frontend.noise import Noise
 from nfisam_ros.frontend.roster import KnownBeacon, beacon_variable
 from nfisam_ros.graph.measurement import Factor
-from nfisam_ros.graph.variables import Scalar
+from nfisam_ros.graph.variables import Mounting, Scalar
 from nfisam_ros.inference.solver import Solver
+from nfisam_ros.inference.state.beacons import BeaconState
 from nfisam_ros.settings import Settings
 
 FIRST_ROUND = 8
@@ -97,12 +98,26 @@ class Solution:
         due = length + (poses or min(max(length, FIRST_ROUND), LONGEST_WINDOW))
         return replace(self, window=Window(self.chain, self.reached, due) if length else Window())
 
+    def remounted(self, beacon_ids: Collection[str]) -> "Solution":
+        """These beacons' heights and offsets begin anew. One that is still open does so altogether."""
+        states = self.solver.posterior.beacon_states
+        solution = self.without(
+            [each for each in beacon_ids if states.get(beacon_variable(each)) is not BeaconState.SETTLED]
+        )
+        chain, solver = solution.chain, solution.solver.copy()
+        solver.retire(v for each in beacon_ids if each in chain.mountings for v in chain.mountings[each].variables)
+        mountings = {each: own for each, own in chain.mountings.items() if each not in beacon_ids}
+        chain = replace(chain, mountings=mountings, remounted=chain.remounted.union(beacon_ids))
+        return replace(solution, solver=solver, chain=chain).with_new_window()
+
     def without(self, beacon_ids: Collection[str]) -> "Solution":
         """These beacons are not on the map, and begin anew if they are heard."""
         chain = self.chain
-        if not (gone := [each for each in beacon_ids if each in chain.mountings]):
+        if not (gone := [each for each in beacon_ids if each in chain.given or each in chain.mountings]):
             return self
-        variables = {v for each in gone for v in (beacon_variable(each), *chain.mountings[each].variables)}
+        variables = {
+            v for each in gone for v in (beacon_variable(each), *chain.mountings.get(each, Mounting()).variables)
+        }
         solver = self.solver.copy()
         solver.retire(variables)
         mountings = {each: own for each, own in chain.mountings.items() if each not in gone}

@@ -36,6 +36,13 @@ class RangeSettings:
         maximum=0.9,
         live=True,
     )
+    blocked_excess: float = setting(
+        Learned(0.0),
+        "Metres by which a blocked reading is too long, on average. 0 is twice its sigma.",
+        minimum=0.0,
+        maximum=1e4,
+        live=True,
+    )
     maximum: float = setting(20_000.0, "Longer distances, in metres, are dropped.", minimum=0.1, maximum=1e7, live=True)
     spacing: float = setting(
         0.0,

@@ -53,13 +53,13 @@ def sound():
     return lap.solved(lap.odometry(50), lap.ranges(50), PLACED)
 
 
-@pytest.mark.parametrize("remedy", ["silence", "forget", "remap", "unfreeze", "relocalise"])
+@pytest.mark.parametrize("remedy", ["silence", "forget", "remap", "unfreeze", "hold", "relocalise"])
 def test_withdrawing_a_repair_gives_back_all_that_it_took(sound, remedy):
     before, setup = sound._smoother, sound._setup()
     repaired = caught_up(before.repaired([Repair(remedy, 300, "b")]), setup)
     assert repaired.current.counts["used"] < before.current.counts["used"] or repaired.current.chain.rejected_entries
     assert sum(repaired.current.counts.values()) == before.current.counts["used"]
-    undone = caught_up(repaired.undone(*repaired.journal.repairs), setup)
+    undone = caught_up(repaired.repaired(repaired.journal.repairs), setup)
     assert undone.current.counts == before.current.counts and undone.path.stamps == before.path.stamps
     assert not undone.current.chain.rejected_entries
     for variable in ("Lb", before.current.chain.ends[-1][0]):

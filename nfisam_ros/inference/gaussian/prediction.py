@@ -47,9 +47,9 @@ def recent_stretches(root: Root) -> list[tuple[Pose, Pose]]:
     return stretches
 
 
-def has_open_heading(stretches: list[tuple[Pose, Pose]], rows: Rows, gaussian: Laplace) -> bool:
+def has_open_heading(stretches: list[tuple[Pose, Pose]], rows: Rows, gaussian: Laplace, widest: float) -> bool:
     yaws = np.array([[rows[pose] + 2 for pose in stretch] for stretch in stretches])
-    return bool(stretches and (gaussian.covariances(yaws) @ [1, -1] @ [1, -1]).max() > WIDEST_TURN**2)
+    return bool(stretches and (gaussian.covariances(yaws) @ [1, -1] @ [1, -1]).max() > widest**2)
 
 
 class Prediction(NamedTuple):

@@ -17,7 +17,14 @@ from nfisam_ros.inference.elimination.splitting import RECENT_POSES
 from nfisam_ros.inference.gaussian.expanding import CLOUD_SIZE, expand, expand_fair, refreshed
 from nfisam_ros.inference.gaussian.least_squares import Laplace, NotGaussian, Stepper, minimise
 from nfisam_ros.inference.gaussian.linearisation import Linearisation, Quadratic, can_linearise
-from nfisam_ros.inference.gaussian.prediction import CURVED, Prediction, has_open_heading, predict, recent_stretches
+from nfisam_ros.inference.gaussian.prediction import (
+    CURVED,
+    WIDEST_TURN,
+    Prediction,
+    has_open_heading,
+    predict,
+    recent_stretches,
+)
 from nfisam_ros.inference.smc.work import move_work
 from nfisam_ros.inference.state.leaves import coupling_of, is_beacon_leaf
 from nfisam_ros.inference.state.messages import GaussianMessage, Message
@@ -36,6 +43,8 @@ _MOST_WAITING_RANGES = 1000
 """An open beacon forgets its oldest unfitted ranges beyond these, as their poses return to settle it."""
 _CLIQUES_A_BLOCK = 2
 """A linear clique costs little more for twice the poses that particles can give one, and halves the tree."""
+_LOST_TURN = 1.0
+"""Radians. Particles explore open mountings so badly that they are only worth it for a heading that is unknown."""
 _CHEAP_DIMENSIONS = 100
 """Particles move so small a root in a fraction of a second. A larger one first waits for further ranges."""
 _PATIENCE_SERIALS = 12
@@ -73,9 +82,11 @@ class GaussianUpdate:
         return waiting
 
     def revise(self, replacements: Mapping[Factor, Factor]) -> None:
-        """Put other factors on the same variables in the place of these, and eliminate the whole tree again."""
+        """Put other factors on the same variables in the place of these, and eliminate their cliques again."""
         root = self.root
-        inner = [clique for clique in walk(root.children) if not is_beacon_leaf(clique)]
+        holding = [each for each in walk(root.children) if not replacements.keys().isdisjoint(each.factors)]
+        path = paths_to(root.children, [clique.frontals[0] for clique in holding])
+        inner, leaves = [each for each in path if not is_beacon_leaf(each)], list(filter(is_beacon_leaf, path))
         if not all(
             can_linearise(factor) or isinstance(factor, Message) for clique in inner for factor in clique.factors
         ):
@@ -86,10 +97,12 @@ class GaussianUpdate:
             return tuple(replacements.get(factor, factor) for factor in factors)
 
         root.swap(replacements)
-        root.children = [replace(leaf, factors=revised(leaf.factors)) for leaf in root.children]
+        root.children = [
+            replace(each, factors=revised(each.factors)) if each in leaves else each for each in root.children
+        ]
         self.misfits.revise(replacements)
         self.optimise()
-        self.fit_open_beacons({Beacon(leaf.frontals[0]): [] for leaf in root.children})
+        self.fit_open_beacons({Beacon(leaf.frontals[0]): [] for leaf in leaves})
         self.eliminate()
 
     def fit_open_beacons(self, heard: Heard) -> dict[Ranging, float]:
@@ -225,7 +238,8 @@ class GaussianUpdate:
             return []
         quadratic = Linearisation(root.factors, root.particles.rows)(estimate)
         prior = Laplace(quadratic)
-        if has_open_heading(stretches, root.particles.rows, prior) and self.affords_particles:
+        widest = _LOST_TURN if self.has_open_mountings else WIDEST_TURN
+        if has_open_heading(stretches, root.particles.rows, prior, widest) and self.affords_particles:
             raise NotGaussian("the heading is too uncertain")
         groups, unmodelled = by_kind(closing)
         taken, postponed = list[Factor](), dict[Factor, tuple[str, float]]()

@@ -12,6 +12,8 @@ def replacements(root: Root, revised: Iterable[Factor]) -> dict[Factor, Factor]:
     """A factor that a repair has changed matches none, and stays as it is."""
     by_reading = {reading: factor for factor in revised if (reading := _reading(factor))}
     held = [*root.factors, *(factor for clique in walk(root.children) for factor in clique.factors)]
+    firsts = {factor.variables[0] for factor in by_reading.values()}
+    held = [factor for factor in held if factor.variables[0] in firsts]
     return {factor: by_reading[reading] for factor in held if (reading := _reading(factor)) in by_reading}
 
 

@@ -20,6 +20,8 @@ _NAMES = {
     "tag": "tag_id tagid tag_name | frame_id",
     "unit": "units range_unit",
     "offset": "range_offset",
+    "z_sigma": "sigma_z height_sigma z_std std_z",
+    "offset_sigma": "sigma_offset offset_std",
     "x": "position_x translation_x pose_x pos_x x_pos px odom_x | tx east easting",
     "y": "position_y translation_y pose_y pos_y y_pos py odom_y | ty north northing",
     "z": "position_z translation_z pose_z pos_z z_pos pz odom_z height | tz altitude alt elevation up h",

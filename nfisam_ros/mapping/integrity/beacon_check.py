@@ -174,7 +174,9 @@ class Examination:
         telling = is_after & is_miss & fits
         if telling.sum() < _LEAST_TELLING:
             return None
-        was_sure = self._surveyed_at is not None or self._way(~is_after & ~is_miss) >= _LONG_WAY
+        # A robot that has just woken up may be wrong itself, where shadows have made another place fit.
+        was_sure = self._way(~is_after & ~is_miss) >= _LONG_WAY
+        was_sure |= self._surveyed_at is not None and self._way(np.ones(len(fits), bool)) >= 2 * _LONG_WAY
         is_short = telling & (self.misses < 0)
         if was_sure and is_short.sum() >= _LEAST_TELLING / 2 and self._way(is_short) >= _SHORT_WAY:
             after = self.ranges.only(is_after)
@@ -214,7 +216,8 @@ class Examination:
         return Diagnosis(self.beacon_id, "short", text)
 
     def _found(self, kind: str, text: str, remedy: Remedy, since: int) -> Diagnosis:
-        return Diagnosis(self.beacon_id, kind, text, Repair(remedy, since, self.beacon_id))
+        place = self._surveyed_at if self._surveyed_at is not None else self.mapped_at
+        return Diagnosis(self.beacon_id, kind, text, Repair(remedy, since, self.beacon_id, place=place))
 
 
 def _spread_out(history: Sequence[AttachedRange], spot: float) -> list[AttachedRange]:

@@ -14,10 +14,11 @@ from nfisam_ros.mapping.integrity.findings import CONVENTIONS, MISLEADING, RUINO
 from nfisam_ros.mapping.integrity.history import KEPT_RANGES, History
 from nfisam_ros.mapping.integrity.odometry_check import OdometryMonitor
 from nfisam_ros.mapping.integrity.pose_check import PoseMonitor
+from nfisam_ros.mapping.integrity.review import needless_repairs
 from nfisam_ros.mapping.integrity.strays import StrayMonitor
 from nfisam_ros.mapping.integrity.suspects import BeaconMonitor
 from nfisam_ros.mapping.integrity.view import AttachedRange, View
-from nfisam_ros.mapping.journal import NOW, Repair
+from nfisam_ros.mapping.journal import NOW, Journal, Repair
 
 _CHECK_SECONDS = 0.5
 """Of the recording, between two checks."""
@@ -79,8 +80,18 @@ class Monitor:
             return bool(self._events)
         return flush or abs(self._pending[-1].at.stamp - self._checked_at) >= _CHECK_SECONDS
 
-    def check(self, view: View) -> list[Repair]:
-        """Take in what was received. Returns the repairs that are called for."""
+    def check(self, view: View, journal: Journal) -> list[Repair]:
+        """Take in what was received. Returns the repairs that are called for, and the journal's that should go."""
+        repairs = self._diagnose(view)
+        held = [repair for repair in journal.repairs if repair.remedy == "hold" and repair.until == math.inf]
+        if repairs and repairs[0].remedy == "relocalise":
+            return repairs
+        # From a wrong pose each range would only harm the map. If the pose turns out right, all are used after all.
+        if self.is_lost != bool(held):
+            return [*repairs, *(held or [Repair("hold", NOW)])]
+        return repairs or list(needless_repairs(view, journal, self.beacons, self.report))
+
+    def _diagnose(self, view: View) -> list[Repair]:
         report, history = self.report, self.history
         self._checked_at = self._pending[-1].at.stamp if self._pending else self._checked_at
         pending, self._pending = self._pending, deque(maxlen=KEPT_RANGES)
@@ -89,7 +100,7 @@ class Monitor:
         history.keep_within_lag(view)
         if fresh:
             self._observe(view, fresh)
-        if history.ranges and report.faults.keys().isdisjoint(CONVENTIONS - {"mirror"}):
+        if history.ranges and report.faults.keys().isdisjoint(CONVENTIONS - {"mirror", "gross scale"}):
             self.odometry.check(view, history, report, is_urgent=bool(self.pose.latest.since))
         is_ruined = not RUINOUS.isdisjoint(report.faults)
         for event in () if is_ruined else events:
@@ -99,6 +110,7 @@ class Monitor:
                 history.ranges.clear()
                 self.beacons.watches.clear()
             return [repair] if repair else []
+        self.pose.excuse_odometry(view, report)
         if is_ruined or not fresh:
             return []
         repairs = [] if self.odometry.scale.is_doubtful else list(self.beacons.check(view, history, fresh, report))
@@ -108,6 +120,8 @@ class Monitor:
         residuals = view.residuals(fresh)
         for attached, median, miss, sigma in zip(fresh, *residuals[:2], view.sigmas(fresh).tolist(), strict=True):
             if math.isnan(miss):
+                if attached.beacon_id in self.beacons.silenced:  # It is off the map, and may earn its way back.
+                    self.beacons.watch(view, self.history, attached, 0.0, sigma)
                 continue
             if beacon_id := attached.beacon_id:
                 miss = self.beacons.watch(view, self.history, attached, miss, sigma)

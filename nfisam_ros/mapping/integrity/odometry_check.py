@@ -120,6 +120,9 @@ class OdometryMonitor:
             # No range is used under this fault, so a false alarm must be able to end.
             if is_due and not self.mirror.is_mirrored(view, stretch) and self.mirror.is_cleared:
                 report.clear_fault("mirror", "The odometry fits the survey again, and the ranges are used again.")
+        elif "gross scale" in report.faults:
+            if is_due and _is_sound(view, stretch):
+                report.clear_fault("gross scale", "The scales of the ranges and of odometry agree after all.")
         elif is_due and (ratio := self.scale.gross_ratio(view, stretch, history.latest_stretch(view, _LONG_STRETCH))):
             report.fault("gross scale", _scale_warning(ratio, view, is_learned=False))
         elif any_surveyed(view.sensors.listed) and self.mirror.is_mirrored(view, stretch):

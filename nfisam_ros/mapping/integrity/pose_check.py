@@ -34,6 +34,13 @@ _QUIET_SECONDS = 30.0
 """A contradiction that comes and goes is told once in so long, and a repair that has not helped is tried as seldom."""
 _MOST_RELOCALISATIONS, _RELOCALISATION_WAY = 3, 6.0
 """So many within so many typical ranges of driving are no accident."""
+_SOUND_WAY = 2.0
+"""In typical ranges. Odometry that is wrong in its axes or its scale contradicts the ranges sooner."""
+_GROSS_SHARE = 0.25
+"""Of the typical range. With too few beacons to find the robot among, only such a miss is beyond a sensor's errors."""
+_TURNING_REACH, _TURNING_SHARE = 0.4, 0.15
+"""By so many metres and this share of itself a range may change in a radian of turn, as the tag is off centre or reads
+otherwise to the side."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +117,7 @@ class PoseCheck:
             return False
         fixing = [own for own in named if view.is_resolved(str(own[0].voice))]
         if len(fixing) < _FIXING_BEACONS:
-            return self._has_short
+            return self._has_short and self.metres > _GROSS_SHARE * view.typical_distance
         attached = [vote.attached for own in fixing for vote in own]
         places, heights = map(
             np.array, zip(*(view.place_of(h.observation.beacon_ids[0]) for h in attached), strict=True)
@@ -159,10 +166,18 @@ class PoseMonitor:
     _relocalised_at: float = -math.inf
     _relocalisations: list[float] = field(default_factory=list)
     """The metres along the track of each."""
+    _contradicted_at: float = 0.0
+    """In metres along the track."""
+
+    def excuse_odometry(self, view: View, report: Report) -> None:
+        """Wheels that have slipped a few times may grip again, and the other checks must then go on."""
+        if view.sensors.chain.ends[-1][1].metres - self._contradicted_at > _SOUND_WAY * view.typical_distance:
+            report.clear_fault("odometry", "The odometry fits the ranges again.")
 
     def check(self, view: View, history: History, report: Report, now: float) -> Repair | None:
         pose, is_ruined = self.latest, not RUINOUS.isdisjoint(report.faults)
         assert pose.since
+        self._contradicted_at = view.sensors.chain.ends[-1][1].metres
         is_standing, is_elsewhere = pose.is_standing, pose.is_elsewhere
         # While the robot drives, the next metres may show a fault of odometry, which is the better thing to tell.
         if not is_ruined and (is_standing or is_elsewhere or pose.seconds > _PATIENCE_SECONDS):
@@ -204,7 +219,9 @@ def _before_onset(history: History, first_miss: AttachedRange) -> int:
 def unexplained_change(earlier: AttachedRange, later: AttachedRange, sigma: float) -> float:
     """The metres by which a beacon's range has changed more than the tag has moved. Zero within the tolerance."""
     change = later.observation.distance - earlier.observation.distance
+    turn = min(abs(math.remainder(later.observation.at.pose[2] - earlier.observation.at.pose[2], math.tau)), 2.0)
     beyond = abs(change) - math.dist(earlier.observation.tag, later.observation.tag)
+    beyond -= turn * (_TURNING_REACH + _TURNING_SHARE * abs(later.observation.distance))
     return math.copysign(beyond, change) if beyond > tolerance(math.sqrt(2) * sigma) else 0.0
 
 

@@ -79,7 +79,10 @@ def most_pulled(view: View, skipped: set[str]) -> Diagnosis | None:
                 worst = max(worst, (float(np.linalg.norm(pull / np.sqrt(taken))), beacon_id, error))
     _, beacon_id, error = worst
     text = f"is about {error:.1f} m from where the survey has it. Mend the survey. It is mapped from its ranges."
-    return Diagnosis(beacon_id, "survey", text, Repair("remap", 0, beacon_id)) if beacon_id else None
+    if not beacon_id:
+        return None
+    entry = complex(*view.sensors.listed[beacon_id].position or ())
+    return Diagnosis(beacon_id, "survey", text, Repair("remap", 0, beacon_id, place=entry))
 
 
 def oddly_offset(view: View, skipped: set[str]) -> Diagnosis | None:

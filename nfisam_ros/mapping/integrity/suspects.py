@@ -10,6 +10,7 @@ from nfisam_ros.frontend.roster import beacon_variable
 from nfisam_ros.mapping.integrity.beacon_check import BeaconWatch, Examination
 from nfisam_ros.mapping.integrity.findings import Diagnosis
 from nfisam_ros.mapping.integrity.history import History
+from nfisam_ros.mapping.integrity.mounting_check import common_change, wrong_heights
 from nfisam_ros.mapping.integrity.pose_check import unexplained_change
 from nfisam_ros.mapping.integrity.survey_check import fits_most_entries, most_pulled, oddly_offset
 from nfisam_ros.mapping.integrity.view import AttachedRange, View
@@ -21,6 +22,8 @@ _TRUSTED_SHARE, _REFERENCE_RANGES = 0.6, 200
 """A beacon is only blamed if this share of so many of the others' latest ranges fitted meanwhile."""
 _READMITTING_FITS = 50
 """In a row. A beacon that moves about passes through its old place in fewer."""
+_HEIGHTS_POSES = 32
+"""The survey's heights are checked after so many, and whenever the run has doubled."""
 _LEAST_SURVEYED = 2
 """So many beacons must keep their survey, to hold the map's frame."""
 
@@ -31,6 +34,11 @@ class BeaconMonitor:
     silenced: set[str] = field(default_factory=set)
     prone_to_freeze: set[str] = field(default_factory=set)
     watches: dict[str, BeaconWatch] = field(default_factory=dict)
+    unexplained: set[str] = field(default_factory=set)
+    """Those of the suspects for which no cause was found yet."""
+    cleared: set[str] = field(default_factory=set)
+    """These were mapped anew, and came out where they had been. The solver's pull alone does not accuse them again."""
+    _heights_checked_at: int = 0
 
     def repaired_only(self, rejected_entries: Collection[str], mended: set[str]) -> "BeaconMonitor":
         """A fresh one, which knows only of the suspects that a repair holds for and that were not mended."""
@@ -65,7 +73,20 @@ class BeaconMonitor:
 
     def check(self, view: View, history: History, fresh: list[AttachedRange], report: Report) -> Iterator[Repair]:
         """Make suspects. Yields the repairs that they call for, and that the survey can afford."""
-        for beacon_id, kind, text, repair in self._diagnoses(view, history, fresh, "scale" not in report.faults):
+        if (length := view.sensors.chain.length) >= max(2 * self._heights_checked_at, _HEIGHTS_POSES):
+            self._heights_checked_at = length
+            if warning := wrong_heights(view, history):
+                report.fault("heights", warning)
+        is_bent = not report.faults.keys().isdisjoint(["scale", "heights"])
+        for beacon_id, kind, text, repair in self._diagnoses(view, history, fresh, not is_bent):
+            if not beacon_id:
+                report.warn(text)
+                self.suspects = {each: own for each, own in self.suspects.items() if each not in self.unexplained}
+                self.watches.clear()
+                history.ranges.clear()
+                yield from filter(None, [repair])
+                return
+            (self.unexplained.discard if repair else self.unexplained.add)(beacon_id)
             if repair and repair.remedy in ("remap", "forget") and not self._can_spare(beacon_id, view):
                 text = "does not fit the survey, which has too few beacons to do without it. Mend the survey."
                 repair = None
@@ -103,7 +124,7 @@ class BeaconMonitor:
                 is_alarmed = True
                 yield diagnosis
         if not is_alarmed and is_to_scale:
-            named = set(self.suspects)
+            named = {*self.suspects, *self.cleared}
             yield from filter(None, [most_pulled(view, named) or oddly_offset(view, named)])
 
     def _examine(self, view: View, history: History, beacon_id: str, onset: AttachedRange) -> Diagnosis | None:
@@ -111,9 +132,11 @@ class BeaconMonitor:
         late = (each for each in history.ranges if each.observation.at.serial >= since)
         others = [each for each in late if each.beacon_id not in blamed][-_REFERENCE_RANGES:]
         if not others or np.mean(view.residuals(others).miss == 0) < _TRUSTED_SHARE:
-            return None
+            return common_change(view, history, since)
         examination = Examination(view, beacon_id, history.ranges_of(beacon_id), onset)
         diagnosis = examination.diagnosis()
+        if diagnosis and diagnosis.kind in ("moved", "survey") and diagnosis.repair and diagnosis.repair.since:
+            diagnosis = common_change(view, history, diagnosis.repair.since) or diagnosis
         if not diagnosis and beacon_id not in self.suspects and history.is_in_plain_sight(beacon_id):
             return examination.first_misfit()
         is_of_survey = diagnosis and diagnosis.kind == "survey" and diagnosis.repair and not diagnosis.repair.since

@@ -79,7 +79,7 @@ class RangeNoise:
         kinds = _LENGTHS if is_learned(self.settings.range.correlation) else ()
         self.lasting = {name: max(self.before.lasting.get(name, 0.0), least) for name in kinds}
         probability = self.settings.range.outlier_probability
-        self.assumed = Outliers.assumed(probability, np.sqrt(self.first))
+        self.assumed = Outliers.assumed(self.settings, np.sqrt(self.first))
         self.outliers = self.before.outliers or self.assumed if is_learned(probability) else None
         wild = (self.assumed.of(each.placed, each.factor.sigma)[1] for each in terms)
         self.wild_sigma, self.wild_bias = np.array([(null.sigma, null.bias) for null in wild]).T
@@ -240,6 +240,8 @@ class RangeNoise:
         bias = (is_blocked @ excess + _PRIOR_OUTLIERS * assumed.blocked.bias) / total
         variance = (is_blocked @ ((excess - bias) ** 2 + unsure) + _PRIOR_OUTLIERS * assumed.blocked.sigma**2) / total
         sigma = np.sqrt(max(variance, 4 * float(np.median(self._variance))))
+        if not is_learned(given := self.settings.range.blocked_excess) and given:
+            return Outliers(replace(assumed.blocked, weight=float(blocked_weight)), float(wild_weight))
         # A blocked path reads long. Free to cover both tails, it would leave the usual noise only the narrow core.
         return Outliers(
             NullHypothesis(float(blocked_weight), float(sigma), float(max(bias, sigma))), float(wild_weight)

@@ -37,20 +37,22 @@ def learned_priors(root: Root, settings: Settings, typical_distance: float) -> l
     quadratic.hessian[at, at] += slabs**-2
     quadratic.gradient[at] += apart / slabs**2
     gaussian = Laplace(quadratic)
-    # What the readings say of the terms, in units of their slabs.
+    # What the readings say of the terms, in units of their slabs and counted from their spikes.
     precision = np.linalg.inv(gaussian.covariances(at[None])[0] / np.outer(slabs, slabs))
-    information = precision @ ((apart + gaussian.step[at]) / slabs)
-    widths = np.array([math.sqrt(prior.covariance[0, 0]) for prior in held.values()])
-    before = widths.copy()
-    # Each is judged under the others' present widths, since two terms may explain the same.
-    for index, term in enumerate(held):
-        widths[index] = slabs[index]
-        covariance = np.linalg.inv(precision + np.diag((slabs / widths) ** 2 - 1))
-        mean, variance = covariance[index] @ information, covariance[index, index]
-        # The ratio of Savage and Dickey: how far the readings have lowered the density at zero.
-        log_odds = (mean**2 / variance + math.log(variance)) / 2
-        widths[index] = term.width(slabs[index], log_odds, (mean**2 + variance) * slabs[index] ** 2)
-    has_changed = np.abs(np.log(widths / before)) > math.log(_WORTH_CHANGING)
-    return [
-        term.prior(settings, width) for term, width, is_new in zip(held, widths, has_changed, strict=True) if is_new
-    ]
+    information, precision = precision @ ((apart + gaussian.step[at]) / slabs), precision - np.eye(len(at))
+    shifts = np.array([prior.mean[0] - term.start(settings) for term, prior in held.items()]) / slabs
+    widths, changed = np.sqrt([prior.covariance[0, 0] for prior in held.values()]) / slabs, list[Anchor]()
+    # Each is judged under the others' present priors, since two terms may explain the same.
+    for index, (term, slab) in enumerate(zip(held, slabs.tolist(), strict=True)):
+        before, shifts[index], widths[index] = widths[index], term.slab_shift(settings) / slab, 1.0
+        covariance = np.linalg.inv(precision + np.diag(widths**-2))
+        mean, variance = covariance[index] @ (information + shifts / widths**2), covariance[index, index]
+        # The ratio of Savage and Dickey: how far the readings have lowered the density at the spike.
+        log_odds = (mean**2 / variance + math.log(variance) - shifts[index] ** 2) / 2
+        shift, sigma = term.stand_in(settings, slab, log_odds, (mean**2 + variance) * slab**2)
+        shifts[index], widths[index] = shift / slab, sigma / slab
+        if abs(math.log(widths[index] / before)) > math.log(_WORTH_CHANGING) or (
+            term.typical and term.start(settings) + shift != held[term].mean[0]
+        ):
+            changed.append(term.prior(settings, shift, sigma))
+    return changed

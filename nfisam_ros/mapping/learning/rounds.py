@@ -1,4 +1,4 @@
-"""Rounds of learning: the noise is fitted to a window of the journal, and an early round revises the run so far."""
+"""Rounds of learning: the noise is fitted to a window of the journal, and its factors are revised."""
 
 from dataclasses import replace
 
@@ -20,7 +20,9 @@ from nfisam_ros.mapping.learning.variance_components import learn_noise
 from nfisam_ros.mapping.solution import FIRST_ROUND, LONGEST_WINDOW, Setup, Solution
 
 _LAST_REVISION = 128
-"""Poses. The first round from here on is the last to revise: a longer start would take seconds, and gain little."""
+"""Poses. The first round from here on is the last on the whole run: a longer one takes seconds, and gains little."""
+_LAST_ROUND_SHARE = 0.6
+"""Of a window. The round before a whole run's had half."""
 _POSES_A_WEIGHING = 8
 _FIRST_POOLING = 64
 """Poses. Pooling cannot be undone, so it waits until the noise is known."""
@@ -46,7 +48,7 @@ def learn(solution: Solution, batch: Backlog, journal: Journal, setup: Setup) ->
     begins_to_climb = chain.first_altitude is None and any(each.has_climbed for each in batch.keyframes)
     if begins_to_climb and _is_whole(solution, journal, setup):
         return solution, _from_the_start(solution, journal, first_altitude=0)
-    if chain.length < solution.window.due:
+    if chain.length < solution.window.due or chain.length <= solution.learned_at:
         return solution, None
     must_solve_again = False
     if learns(settings) and not _NOISES.isdisjoint(settings.learned) and (readings := journal.window_of(solution)):
@@ -54,6 +56,13 @@ def learn(solution: Solution, batch: Backlog, journal: Journal, setup: Setup) ->
     solution = replace(until_next_round(solution, journal, setup), is_pooling_due=chain.length >= _FIRST_POOLING)
     first_altitude = 0 if chain.first_altitude == 0 else None
     return solution, _from_the_start(solution, journal, first_altitude) if must_solve_again else None
+
+
+def with_last_round(solution: Solution) -> Solution:
+    """The input has ended, so a round is due now, if it would have much that the last one lacked."""
+    window, length = solution.window, solution.chain.length
+    is_worthwhile = length - window.start.length >= _LAST_ROUND_SHARE * (window.due - window.start.length)
+    return replace(solution, window=replace(window, due=length)) if is_worthwhile else solution
 
 
 def pooled(solution: Solution) -> Solution:
@@ -104,7 +113,7 @@ def _from_the_start(solution: Solution, journal: Journal, first_altitude: int | 
     )
 
 
-def _round(solution: Solution, readings: Backlog, setup: Setup, may_revise: bool) -> tuple[Solution, bool]:
+def _round(solution: Solution, readings: Backlog, setup: Setup, is_whole: bool) -> tuple[Solution, bool]:
     """Also returns whether revising the factors in place will not do."""
     before, posterior, start = solution.noise, solution.solver.posterior, solution.window.start
     old, point = solution.factors_of(readings, setup, start), point_estimate(posterior)
@@ -112,15 +121,14 @@ def _round(solution: Solution, readings: Backlog, setup: Setup, may_revise: bool
     shadows = find_shadows(old.range_terms, point)
     noise = replace(before, white_variance=setup.white_variance, shadowed=frozenset(shadows))
     solution = replace(solution, noise=learn_noise(replace(old, noise=noise), point, priors))
-    if not may_revise:
-        return solution, False
     new, solver = solution.factors_of(readings, setup, start), solution.solver.copy()
     changes = _variances(new) / _variances(old)
     believed = sum(sigmas < _BELIEVED_SIGMAS for placed, sigmas in shadows.items() if placed not in before.shadowed)
     was_misled = changes.max() > _TOO_NARROW or believed >= _MISLEADING_SHADOWS
     if not was_misled and np.abs(np.log(changes)).max() < np.log(_WORTH_REVISING):
         return solution, False
-    has_decided, is_short = BeaconState.SETTLED in posterior.beacon_states.values(), new.chain.length < _LAST_REVISION
+    has_decided = BeaconState.SETTLED in posterior.beacon_states.values()
+    is_short = is_whole and new.chain.length < _LAST_REVISION
     if not (was_misled and has_decided and is_short) and solver.revise(new.factors):
         return replace(solution, solver=solver), False
     return solution, is_short

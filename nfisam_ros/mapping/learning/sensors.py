@@ -71,6 +71,7 @@ class Sensors:
         }
         if noise.outliers:
             values["range.outlier_probability"] = noise.outliers.blocked.weight + noise.outliers.wild_weight
+            values["range.blocked_excess"] = noise.outliers.blocked.bias
         translation, rotation, height = map(math.sqrt, noise.odometry_factors(self.settings))
         if not odometry.use_twist_covariance:
             values["odometry.translation_noise"] = translation * odometry.translation_noise

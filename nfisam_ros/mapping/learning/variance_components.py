@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from nfisam_ros.frontend.chain import FactorBuilder, MotionTerms
+from nfisam_ros.frontend.latents import SCALE
 from nfisam_ros.frontend.noise import Noise
 from nfisam_ros.frontend.terms import TERMS
 from nfisam_ros.graph.measurement import Factor
@@ -26,7 +27,7 @@ _MOST_ITERATIONS, _CONVERGED = 10, 0.15
 """Each round goes on from the last, so a change of the variances' logarithms by less than this can wait."""
 _BROKEN_SIGMAS = 30.0
 """Odometry that misses by this much was cut by a repair, and is no sample of its noise."""
-_BEACON_SIGMA, _FREE_SIGMA = 0.3, 100.0
+_BEACON_SIGMA, _FREE_SIGMA, _HELD_SIGMA = 0.3, 100.0, 1e-6
 """In typical ranges. Such faint priors hold a beacon on its ring, and a stretch of path in the world."""
 _SEEN_SHARES = {"translation": 2 / 3, "rotation": 1.0, "height": 2 / 3}
 """Of each variance, what the ranges show. Those of one keyframe give the mean position over a stretch of path, and the
@@ -80,6 +81,8 @@ def _known(factors: Sequence[Factor], particles: Particles, typical_distance: fl
     sigmas = np.full(len(particles.array), _FREE_SIGMA)
     for beacon in (variable for variable in particles if isinstance(variable, Beacon)):
         sigmas[particles.rows[beacon] :][: Beacon.dim] = _BEACON_SIGMA
+    if SCALE in particles:  # With a scale of zero the readings would have no noise, and a smooth error be all of them.
+        sigmas[particles.rows[SCALE]] = _HELD_SIGMA
     known.hessian[np.diag_indices(len(sigmas))] += (sigmas * typical_distance) ** -2
     return known
 

@@ -83,7 +83,9 @@ def _reconciled(run: Run, setup: Setup, saved: SavedSettings) -> Setup:
     pins += mounting_pins(sensors, wanted, settled, posterior.recent)
     # What an earlier survey said of a beacon has become part of the map.
     inherited = {
-        each: replace(moved_entry(known, placing.new_T_old), height=None, offset=None)
+        each: replace(
+            moved_entry(known, placing.new_T_old), height=None, offset=None, height_sigma=0.0, offset_sigma=0.0
+        )
         for each, known in old.items()
         if known.position and each in intake.roster.heard and each not in unlisted
         if not listed.get(each, KnownBeacon()).position
