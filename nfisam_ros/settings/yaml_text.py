@@ -1,5 +1,6 @@
 """YAML as settings are written in it, with errors fit to show."""
 
+import re
 from typing import Any
 
 import yaml
@@ -8,6 +9,10 @@ from nfisam_ros.errors import InputError
 
 _MOST_CHARACTERS = 200_000
 _NULLS = "~", "null", "Null", "NULL"
+_ZERO_WIDTH = re.compile("[\u200b\u2060]")
+_OTHER_SPACES = "[\xa0\u2000-\u200a\u202f\u205f\u3000]"
+_LAYOUT_SPACE = re.compile(rf"(?<!\w){_OTHER_SPACES}|{_OTHER_SPACES}(?!\w)")
+"""Text from a web page has these for spaces, and YAML takes them for letters. Between two words one may be an id's."""
 
 
 class _TextLoader(yaml.BaseLoader):
@@ -29,7 +34,7 @@ def parse_yaml(text: str, source: str) -> Any:
     if len(text) > _MOST_CHARACTERS:
         raise InputError(f"{source} is longer than the {_MOST_CHARACTERS} characters that parameters may take")
     try:
-        return yaml.load(text, _TextLoader)
+        return yaml.load(_LAYOUT_SPACE.sub(" ", _ZERO_WIDTH.sub("", text)), _TextLoader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise InputError(f"{source}{line}: {error.problem}") from None

@@ -206,6 +206,7 @@ def test_a_roll_and_a_pitch_with_units_are_the_tilt(read):
     "text",
     [
         "id,x,y,height,std\nA,1,2,2.5,0.5",
+        "beacon;x;y;z;sigma\n-;-;-;-;-\nA;1,000;2,000;2.5;0,5",
         "Anchor,X (mm),Y (mm),Z (mm),sigma (cm)\nA,1000,2000,2500,50",
         "name,x_m,y_m,z_m,sigma_m\nA,1,2,2.5,0.5\nTotal,1,2,2.5,\nAverage,1,2,2.5,\nMax,1,2,2.5,",
     ],
@@ -231,6 +232,8 @@ def test_the_mapper_passes_on_a_maps_warnings_and_its_own_maps_have_none(tmp_pat
         ("beacons.file: null\nbeacons.ids: ~\nnode.map_frame: 'null'", {"node.map_frame": "null"}, ""),
         ("/**:\n  ros__parameters: {seed: 1}\nslam:\n  ros__parameters: {seed: 2}", {"seed": 1}, "skipped: slam"),
         ("beacons.ids: [A, B]\nbeacons.z: 2,5", {"beacons.ids": "A,B", "beacons.z": [2, 5]}, "the list [2, 5]"),
+        ("range:\n\xa0\xa0sigma:\xa00.5\xa0# m\n\u200bseed:\u202f1", {"range.sigma": 0.5, "seed": 1}, ""),
+        ("beacons.ids: [A,\xa0dock\xa01]", {"beacons.ids": ["A", "dock\xa01"]}, ""),
         ("beacons.ids: [A, B]\nbeacons.z: [2,5]", {"beacons.ids": "A,B", "beacons.z": [2, 5]}, ""),
     ],
 )

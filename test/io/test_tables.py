@@ -34,6 +34,12 @@ SAVED_FORMS = {
     "units": CLEAN.replace("time", "Time (s)").replace("range", "Range [m]"),
     "semicolons": "sep=;\ntime;beacon;range\n1,5;007;2,25\n2;Süd;1234,5\n",
     "grouping": "time;beacon;range\n1,5;007;2,25\n2;Süd;1.234,5\n",
+    "a mark for each column": "time;beacon;range\n1.5;007;2,25\n2;Süd;1234,5\n",
+    **{
+        f"a row of {dash}": CLEAN.replace("\n", f"\n{dash},{dash},{dash}\n", 1)
+        for dash in ("-", "[-]", "\u2013", "---")
+    },
+    "a rule above the units": CLEAN.replace("\n", "\n----------\ns,-,m\n", 1),
     "quoted decimal commas": 'time,beacon,range\n"1,5","007","2,25"\n2,Süd,"1234,5"\n',
     "accents apart": CLEAN.replace("ü", "u\u0308"),
     "tabs": CLEAN.replace(",", "\t"),
@@ -54,6 +60,13 @@ def test_three_decimals_are_not_thousands(path, delimiter, cell):
 
 
 @pytest.mark.parametrize(
+    "rows", ["0,1;a;3,512;", "0.1;a;3,512;\n0.2;a;0,1;", "1700000000.100;a;3,512;0,1", "0.5;a;3,512 m;\n1;a;0,1 m;"]
+)
+def test_a_decimal_comma_elsewhere_settles_three_decimals(path, rows):
+    assert read(path, f"time;beacon;range;rssi\n{rows}\n")["range"][0] == 3.512
+
+
+@pytest.mark.parametrize(
     ("content", "message"),
     [
         ("", "is empty"),
@@ -67,6 +80,9 @@ def test_three_decimals_are_not_thousands(path, delimiter, cell):
         (CLEAN + "\n3,a,far", "line 5: column range: 'far' is not a number"),
         (CLEAN + "#DIV/0!,a,1", "line 4: column time: '#DIV/0!' is not a number"),
         ("time;beacon;range (mm)\n1;a;1.500", "line 2: .*may be a decimal or thousands"),
+        ("time;beacon;range\n0,5;a;2.5\n1;a;3,512", "line 3: .*may be a decimal or thousands"),
+        ("time;beacon;range\n0.5;a;2,5\n1;a;3.512", "line 3: .*may be a decimal or thousands"),
+        ("time;beacon;range\n0,5;a;1.500 mm", "line 2: .*may be a decimal or thousands"),
         (CLEAN + "3,a,1_0", "line 4: .*not a number"),
         (CLEAN + "3,a,", "line 4: column range: the cell is empty"),
         (CLEAN + "3,a", "line 4: the row has 2 of 3 cells"),

@@ -19,6 +19,7 @@ _ESCAPE = re.compile(r"_x((?:10|[0-9A-F])?[0-9A-F]{4})_")
 _WHOLE_AS_FLOAT = re.compile(r"-?\d+[.,]0+|-?\d[.,]\d+[eE]\+[01]\d")
 _MAY_BE_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '\u2019\u00a0\u202f])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
+_WITH_MARK = re.compile(r"([+\u2212-]?[\d., '\u2019\u00a0\u202f]*([.,])\d+(?:[eE][+-]?\d+)?)[^\d.,]*")
 _WITH_UNIT = re.compile(r"(.*\d)\s*(\D+)")
 
 
@@ -26,21 +27,35 @@ class BadCell(InputError):
     """The cell is empty or spoilt, which says nothing of the other rows."""
 
 
-def decimal_mark(columns: Iterable[list[str]], delimiter: str, has_millimetres: bool) -> str:
-    """The mark that settles 1,234 and 1.234: the one that other cells show. Empty if they do not settle it."""
-    cells = [cell for column in columns for cell in column]
+def decimal_marks(
+    columns: Mapping[str, list[str]], unread: Iterable[str], delimiter: str, has_millimetres: bool
+) -> dict[str, str]:
+    """For each column, the marks that make 1,234 or 1.234 a decimal: those that its cells show, or else the table's.
+
+    A table may show both, as when a program wrote the stamps and a spreadsheet the rest.
+    """
+    cells = [cell for column in columns.values() for cell in column]
+    has_millimetres = has_millimetres or any(cell.endswith("mm") for cell in cells)
     if not any("," in cell for cell in cells) and not (has_millimetres and delimiter == ";"):
-        return "."
-    telling = (cell for cell in cells if ":" not in cell and not _MAY_BE_GROUPED.fullmatch(cell))
-    shown = {cell[at] for cell in telling if (at := max(cell.rfind(","), cell.rfind("."))) >= 0}
-    if not shown:
-        return "," if delimiter == ";" and not has_millimetres else ""
-    return shown.pop() if len(shown) == 1 else ""
+        return dict.fromkeys(columns, ".")
+    own = {name: _shown_marks(column) for name, column in columns.items()}
+    common = set[str]().union(*own.values())
+    if delimiter == ";" and not has_millimetres and (not common or "," in _shown_marks(unread)):
+        common.add(",")
+    # Millimetres do run into thousands, so for them only one mark will do.
+    settled = {name: shown or common for name, shown in own.items()}
+    return {name: "" if has_millimetres and len(marks) > 1 else "".join(marks) for name, marks in settled.items()}
 
 
-def number(cell: str, mark: str) -> float:
+def _shown_marks(cells: Iterable[str]) -> set[str]:
+    """The marks of those numbers that can only be decimals."""
+    found = filter(None, map(_WITH_MARK.fullmatch, set(cells)))
+    return {each[2] for each in found if each[1].count(each[2]) == 1 and not _MAY_BE_GROUPED.fullmatch(each[1])}
+
+
+def number(cell: str, marks: str) -> float:
     if _MAY_BE_GROUPED.fullmatch(cell):
-        if cell[-4] != mark:
+        if cell[-4] not in marks:
             raise InputError(f"{quoted(cell)} may be a decimal or thousands; use one decimal mark and no grouping")
     elif grouped := _GROUPED.fullmatch(cell):
         cell = cell.replace(grouped[1], "")
@@ -50,13 +65,13 @@ def number(cell: str, mark: str) -> float:
         raise BadCell(error if cell else "the cell is empty") from None
 
 
-def quantity(cell: str, mark: str, count: float, units: Mapping[str, float]) -> float:
+def quantity(cell: str, marks: str, count: float, units: Mapping[str, float]) -> float:
     """In SI units, of which `count` of the column's make one. A unit in the cell itself wins."""
     try:
-        return number(cell, mark) / count
+        return number(cell, marks) / count
     except BadCell:
         if (found := _WITH_UNIT.fullmatch(cell)) and found[2].casefold() in units:
-            return number(found[1], mark) / units[found[2].casefold()]
+            return number(found[1], marks) / units[found[2].casefold()]
         raise
 
 

@@ -119,9 +119,12 @@ class _Reader:
     ) -> None:
         self._sheet, self._text, self._is_log = sheet, text, is_log
         self.places = choose_columns(sheet, required, names, is_log)
-        numeric = (sheet.column(at) for name, at in self.places.items() if name not in text)
-        self._mark = cells.decimal_mark(numeric, sheet.delimiter, any(each.unit == "mm" for each in sheet.headings))
-        self._stamps = Stamps(sheet, self._mark) if "time" in names else None
+        numeric = {name: sheet.column(at) for name, at in self.places.items() if name not in text}
+        others = (at for at in range(len(sheet.headings)) if at not in self.places.values())
+        unread = (cell for at in others for cell in sheet.column(at))
+        has_millimetres = any(each.unit == "mm" for each in sheet.headings)
+        self._marks = cells.decimal_marks(numeric, unread, sheet.delimiter, has_millimetres)
+        self._stamps = Stamps(sheet, self._marks.get("time", "")) if "time" in names else None
         self._unit_column = self._find_unit_column()
         self.empty: dict[int, str] = {}
         self.spoilt: dict[int, str] = {}
@@ -188,7 +191,7 @@ class _Reader:
         return cells.as_whole_ids(column)
 
     def _parser(self, name: str) -> Callable[[int, str], Any]:
-        sheet, stamps, mark = self._sheet, self._stamps, self._mark
+        sheet, stamps, marks = self._sheet, self._stamps, self._marks.get(name, "")
         if name in self._text:
             return lambda _, cell: cells.text(cell)
         if name == "time" and stamps:
@@ -196,12 +199,12 @@ class _Reader:
         heading, known = sheet.headings[self.places[name]], units.OF_COLUMN.get(name, {})
         count = unit_count(sheet, heading)
         if self._unit_column is None or heading.unit or known not in (units.LENGTH, units.AREA):
-            return lambda _, cell: cells.quantity(cell, mark, count, known)
+            return lambda _, cell: cells.quantity(cell, marks, count, known)
         stated = sheet.column(self._unit_column)
 
         def in_own_unit(row: int, cell: str) -> float:
             if (own := units.LENGTH.get(stated[row].casefold())) is None:
                 raise cells.BadCell(f"its unit {quoted(stated[row])} is not one such as m, cm or mm")
-            return cells.quantity(cell, mark, own**2 if known is units.AREA else own, known)
+            return cells.quantity(cell, marks, own**2 if known is units.AREA else own, known)
 
         return in_own_unit

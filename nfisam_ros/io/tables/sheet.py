@@ -19,6 +19,8 @@ _TITLE_LINES = 100
 _SPREADSHEET_ERROR = re.compile(r"\s*#(N/A|[A-Z/0]+[!?]|#{3,})\s*[,;\t|]")
 _NUMBER = re.compile(r"[+-]?(\d*)([.,]\d*)?([eE][+-]?\d*)?")
 _STATISTIC = re.compile(r"min(imum)?|max(imum)?|st(d|dev|d dev)", re.IGNORECASE)
+_NO_VALUES = re.compile(r'[\s,;|"()\[\]:=+_\u2010-\u2015\u2212-]*')
+"""An empty row, a rule below the header, or a row of units that are all dashes."""
 _COMPARED_ROWS = 50
 """So many rows before the last show what a whole one looks like."""
 
@@ -75,7 +77,7 @@ def read_sheet(path: Path, missing: Missing, may_be_damaged: bool = False) -> Sh
     header_text, hidden = lines[sheet.header_line - 1].strip(), []
     for number, line in enumerate(lines[sheet.header_line :], sheet.header_line + 1):
         # Logs joined end to end repeat their header.
-        if not line.strip(sheet.delimiter + '"\t \xa0') or line.strip() == header_text:
+        if _NO_VALUES.fullmatch(line) or line.strip() == header_text:
             continue
         cells = _split(line, sheet.delimiter)
         if not _is_comment(line):

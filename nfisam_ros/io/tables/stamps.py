@@ -30,8 +30,8 @@ _SAMPLED_ROWS = 1000
 class Stamps:
     """Call it with each row in turn."""
 
-    def __init__(self, sheet: Sheet, mark: str) -> None:
-        self._sheet, self._mark, self._headings = sheet, mark, sheet.headings
+    def __init__(self, sheet: Sheet, marks: str) -> None:
+        self._sheet, self._marks, self._headings = sheet, marks, sheet.headings
         times = [at for at, each in enumerate(sheet.headings) if each.meaning == "time"]
         times.sort(key=lambda at: (sheet.headings[at].rank, units.TIME.get(sheet.headings[at].unit, 1.0)))
         # A driver that does not stamp its messages leaves zeros, and then the time of their arrival serves.
@@ -59,10 +59,10 @@ class Stamps:
         if ":" in cell:
             seconds = self._from_clock(cell if self._date is None else f"{cell_at(self._date)} {cell}")
         else:
-            seconds = cells.quantity(cell, self._mark, self._count, units.TIME)
+            seconds = cells.quantity(cell, self._marks, self._count, units.TIME)
         if self._fraction is None:
             return seconds
-        return seconds + cells.number(cell_at(self._fraction), self._mark) / self._stated(self._fraction)
+        return seconds + cells.number(cell_at(self._fraction), self._marks) / self._stated(self._fraction)
 
     def _sample(self, at: int) -> list[float]:
         found = (row[at] for row in self._sheet.rows[:_SAMPLED_ROWS] if at < len(row))
