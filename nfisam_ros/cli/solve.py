@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from nfisam_ros.settings import Settings
 
 _MOST_SAMPLES = 100_000
-_COMPILING = "Compiling the solver's kernels. This takes some seconds, and later runs load them from a cache."
+_COMPILING = "Compiling the solver's kernels. This takes up to a minute, and later runs load them from a cache."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

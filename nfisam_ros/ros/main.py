@@ -6,6 +6,7 @@ import signal
 import sys
 import tempfile
 from pathlib import Path
+from queue import SimpleQueue
 from typing import NoReturn
 
 from nfisam_ros.errors import InputError
@@ -39,7 +40,9 @@ def _run(signals: list[int]) -> bool:
 
     from nfisam_ros.inference.kernels.compilation import compile_in_background
 
-    compile_in_background()
+    # The news waits here until there is a node to log it.
+    news: SimpleQueue[str] = SimpleQueue()
+    compile_in_background(news.put)
     from nfisam_ros.ros.node import NfisamNode
     from nfisam_ros.ros.parameters import with_tolerant_files
 
@@ -57,6 +60,8 @@ def _run(signals: list[int]) -> bool:
         node.start()
         try:
             while not signals:
+                while not news.empty():
+                    node.get_logger().info(news.get())
                 executor.spin_once(timeout_sec=0.1)
         finally:
             is_saved = node.stop()

@@ -1,5 +1,6 @@
 """Compiling kernels ahead of their use, and noticing when one is not in the cache."""
 
+import os
 import subprocess
 import sys
 import threading
@@ -20,8 +21,11 @@ def compile_kernels() -> None:
         each.compile()
 
 
-def compile_in_background() -> threading.Thread:
-    """Run on NumPy until the kernels are loaded. Another process fills the cache: compiling here would hold the GIL."""
+def compile_in_background(tell: Callable[[str], None] = lambda _: None) -> threading.Thread:
+    """Run on NumPy until the kernels are loaded. Another process fills the cache: compiling here would hold the GIL.
+
+    The thread calls `tell` when a compilation begins and when it ends.
+    """
 
     def refuse() -> None:
         raise _NotCachedError
@@ -31,15 +35,35 @@ def compile_in_background() -> threading.Thread:
             with before_compiling(refuse):
                 compile_kernels()
         except _NotCachedError:
-            program = f"import sys; sys.path[:] = {sys.path!r}; import {__name__} as own; own.compile_kernels()"
-            subprocess.run([sys.executable, "-c", program], capture_output=True, check=False)
+            tell(
+                "Compiling the solver's kernels. This takes about a minute, in which updates are slower. "
+                "Later starts load them from a cache."
+            )
+            _compile_in_another_process()
             compile_kernels()
+            tell("The solver's kernels are compiled.")
         use_numpy.clear()
 
     use_numpy.set()
     thread = threading.Thread(target=load, name="compile kernels", daemon=True)
     thread.start()
     return thread
+
+
+def _compile_in_another_process() -> None:
+    """It ends when its input closes, which the system sees to however this process ends."""
+    program = f"""
+import os, sys, threading
+threading.Thread(target=lambda: (os.read(0, 1), os._exit(1)), daemon=True).start()
+sys.path[:] = {sys.path!r}
+from {__name__} import compile_kernels
+compile_kernels()
+"""
+    reading, writing = os.pipe()
+    with os.fdopen(reading, "rb") as lifeline, os.fdopen(writing, "wb"):
+        # In our session Ctrl-C would end it first, and this process would begin to compile while it has a run to save.
+        command = [sys.executable, "-c", program]
+        subprocess.run(command, stdin=lifeline, capture_output=True, check=False, start_new_session=True)
 
 
 @contextmanager
