@@ -30,6 +30,8 @@ _LEAST_POINTS = 200
 """Fewer would not show an open beacon's ring, or its lighter side."""
 _DOTS_ACROSS, _DOTS_BETWEEN_BEACONS = 120, 30
 """A dot is this much smaller than the map, and than the beacons' typical spacing, so that labels do not overlap."""
+_SPACE_WIDTH = 0.4
+"""Of the text's height, which is a little less than a letter's width."""
 
 
 def beacon_colour(beacon_id: str) -> Colour:
@@ -48,6 +50,11 @@ def _points_by_beacon(estimate: Estimate, most: int) -> dict[str, int]:
     counts = {beacon_id: _POINTS_OF_A_KIND // len(resolved) for beacon_id in resolved}
     counts |= {beacon_id: max(_POINTS_OF_A_KIND // len(unresolved), _LEAST_POINTS) for beacon_id in unresolved}
     return {beacon_id: min(count, most) for beacon_id, count in counts.items()}
+
+
+def _text_size(height: float) -> Vector3:
+    """RViz 2 takes x for the width of a space. Without it, a space is as wide as in text that is a metre high."""
+    return Vector3(x=_SPACE_WIDTH * height, z=height)
 
 
 def _lifted(cloud: Array, heights: Array | float) -> Array:
@@ -91,7 +98,7 @@ class Painter:
             give_way()
             colour = beacon_colour(beacon_id)
             add("beacons", Marker.POINTS, colour, 0.8, point, cloud[: shown[beacon_id]])
-            label = add("labels", Marker.TEXT_VIEW_FACING, colour, 1.0, Vector3(z=8 * dot), _NO_POINTS)
+            label = add("labels", Marker.TEXT_VIEW_FACING, colour, 1.0, _text_size(8 * dot), _NO_POINTS)
             label.text = beacon_id
             place = label.pose.position
             place.x, place.y, place.z = map(float, self._anchors[beacon_id] + (0, 8 * dot, 0))
@@ -105,7 +112,7 @@ class Painter:
         for beacon_id, belief, ends in self._rays(estimate):
             add("ranges", Marker.LINE_LIST, beacon_colour(beacon_id), belief, line, ends)
         for text, above, lines in self._warnings(estimate, path[-1]):
-            label = add("warnings", Marker.TEXT_VIEW_FACING, _WARNING, 1.0, Vector3(z=4 * dot), _NO_POINTS)
+            label = add("warnings", Marker.TEXT_VIEW_FACING, _WARNING, 1.0, _text_size(4 * dot), _NO_POINTS)
             label.text, place = text, label.pose.position
             place.x, place.y, place.z = map(float, above - (0, 4 * dot * (lines + 1), 0))
         return drawings

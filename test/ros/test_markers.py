@@ -29,6 +29,8 @@ def test_a_large_site_shows_every_beacon_in_a_bounded_number_of_points():
 
     drawings = Painter().draw(Header(), estimate, 1000)
     labels = [marker.text for marker, _ in drawings if marker.ns == "labels"]
+    texts = [marker for marker, _ in drawings if marker.type == marker.TEXT_VIEW_FACING]
+    assert all(0.2 < marker.scale.x / marker.scale.z < 0.6 for marker in texts)
     clouds = dict(zip(labels, (points for marker, points in drawings if marker.ns == "beacons"), strict=True))
     assert len(clouds) == 200
     assert sum(map(len, clouds.values())) < 55_000
