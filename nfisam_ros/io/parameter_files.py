@@ -23,8 +23,6 @@ def read_parameter_file(path: str | Path, warn: Warn = ignore) -> dict[str, Any]
     A file with no `ros__parameters` holds the names alone.
     """
     nodes = read_sections(path)
-    if "" in nodes and len(nodes) > 1:
-        raise InputError(f"{path}: {min(nodes[''])} is outside ros__parameters; check its indentation")
     wildcards = [node for node in nodes if node.endswith("*")]
     named = [node for node in nodes if node not in wildcards]
     ours = [node for node in named if node.rpartition("/")[2] == "nfisam"] or ([] if wildcards else named)
@@ -51,7 +49,22 @@ def read_sections(path: str | Path) -> dict[str, dict[str, Any]]:
         node, _, name = f".{dotted}".rpartition(_PARAMETERS)
         if not name.endswith("ros__parameters"):
             nodes.setdefault(node.lstrip(".").replace(".", "/"), {})[name.lstrip(".")] = value
+    if "" in nodes and len(nodes) > 1:
+        raise InputError(f"{path}: {min(nodes[''])} is outside ros__parameters; check its indentation")
     return nodes
+
+
+def is_section_for(section: str, node_name: str) -> bool:
+    """By ROS's wildcards, for a node's full name. Names outside any section are for every node."""
+    parts = {"**": "(/[^/]+)*", "*": "/[^/]+"}
+    pattern = "".join(parts.get(part, re.escape(f"/{part}")) for part in section.split("/") if part)
+    return not section or bool(re.fullmatch(pattern, node_name))
+
+
+def values_for(sections: Mapping[str, Mapping[str, Any]], node_name: str) -> dict[str, Any]:
+    """A section that names the node wins over one for any node, wherever it stands."""
+    ours = sorted((each for each in sections if is_section_for(each, node_name)), key=lambda each: each[-1:] != "*")
+    return {name: value for section in ours for name, value in sections[section].items()}
 
 
 def doubtful_lists(values: Mapping[str, Any]) -> Iterator[str]:

@@ -14,13 +14,12 @@ from rclpy.node import Node
 from rclpy.parameter import Parameter
 
 from nfisam_ros.errors import InputError
-from nfisam_ros.io.parameter_files import doubtful_lists, read_sections
-from nfisam_ros.io.text import read_text
+from nfisam_ros.io.parameter_files import doubtful_lists, is_section_for, read_sections, values_for
 from nfisam_ros.ros.qos import PREFIX as QOS_PREFIX
 from nfisam_ros.settings import Settings
 from nfisam_ros.settings.schema import Description
-from nfisam_ros.settings.yaml_text import parse_yaml
 
+NODE_NAME = "nfisam"
 NODE_DEFAULTS = {"solver.lag_poses": 1000}
 """Where the node differs from the library: it runs without end, so its memory needs a bound."""
 _ROS_OWN = ("use_sim_time", "start_type_description_service", QOS_PREFIX)
@@ -51,19 +50,31 @@ def changed(settings: Settings, parameters: Sequence[Parameter]) -> Settings:
 
 
 def with_tolerant_files(arguments: Sequence[str], folder: Path) -> list[str]:
-    """The command line, with each parameter file swapped for a copy that holds our values as text.
+    """The command line, with each parameter file swapped for a copy that holds this node's values as text, under /**.
 
-    ROS's own parser refuses `[0, 1.5]` and a byte-order mark, and reads the id `010` as 8.
+    ROS's own parser refuses `[0, 1.5]` and a byte-order mark, and reads the id `010` as 8. It also gathers all files
+    by section before it applies any, so that with two sections an early file can beat a later one, or a `-p`.
     """
-    arguments = list(arguments)
+    arguments, node_name = list(arguments), _full_name(arguments)
     for index in range(1, len(arguments)):
         if arguments[index - 1] == "--params-file":
-            text = read_text(Path(arguments[index]))
-            document = parse_yaml(text, arguments[index])
+            values = values_for(read_sections(arguments[index]), node_name)
+            document = {"/**": {"ros__parameters": {name: _typed(name, value) for name, value in values.items()}}}
             copy = folder / f"{index}-{Path(arguments[index]).name}"
-            copy.write_text(yaml.dump(_quoted(document), Dumper=_Dumper, allow_unicode=True, sort_keys=False), "utf-8")
+            copy.write_text(yaml.dump(document, Dumper=_Dumper, allow_unicode=True, sort_keys=False), "utf-8")
             arguments[index] = str(copy)
     return arguments
+
+
+def _full_name(arguments: Sequence[str]) -> str:
+    """The name that the node will have. Of several rules, ROS takes the first, and the namespace's after the name's."""
+
+    def remapped(special: str, node: str, default: str) -> str:
+        rules = (re.fullmatch(f"(?:{re.escape(node)}:)?{special}:=(.*)", each) for each in arguments)
+        return next((rule[1] for rule in rules if rule), default)
+
+    name = remapped("__(?:node|name)", NODE_NAME, NODE_NAME)
+    return f"{remapped('__ns', name, '').rstrip('/')}/{name}"
 
 
 class _Dumper(yaml.SafeDumper):
@@ -74,11 +85,8 @@ class _Dumper(yaml.SafeDumper):
 _Dumper.add_representer(str, _Dumper.represent_str)
 
 
-def _quoted(value: Any, name: str = "") -> Any:
-    """All that `parse_yaml` gives is text, but ROS's own switches must stay booleans and numbers."""
-    if isinstance(value, dict):
-        within = name.startswith(QOS_PREFIX.rstrip("."))
-        return {key: _quoted(item, f"{name}.{key}" if within else key) for key, item in value.items()}
+def _typed(name: str, value: Any) -> Any:
+    """All that a file gives is text, but ROS's own switches must stay booleans and numbers."""
     if name.startswith(_ROS_OWN) and isinstance(value, str):
         with suppress(yaml.YAMLError):
             return yaml.safe_load(value)
@@ -90,9 +98,8 @@ def _missed_sections(node: Node, arguments: Sequence[str]) -> Iterator[str]:
     for path in (value for option, value in pairwise(arguments) if option == "--params-file"):
         with suppress(InputError):
             for section, values in read_sections(path).items():
-                pattern = re.escape(f"/{section.lstrip('/')}").replace(r"/\*\*", "(/[^/]+)*").replace(r"\*", "[^/]+")
                 is_ours = any("." in name and name in Settings.describe() for name in values)
-                if is_ours and not re.fullmatch(pattern, name := node.get_fully_qualified_name()):
+                if is_ours and not is_section_for(section, name := node.get_fully_qualified_name()):
                     yield f"{path}: the section {section} is skipped, since this node is {name}. Call it /** for any."
 
 
