@@ -8,3 +8,4 @@
       id_field: "sensed_data[].id"
       unknown_ids: ["-1"]
       sigma_field: sensor_std_range
+      tag_place_field: sensor_pose_on_robot.position  # As in MRPT, a transform to the header's frame wins.

@@ -5,8 +5,8 @@
   ros__parameters:
     input:
       message_type: std_msgs/msg/Float64
-      # The node needs each topic named here. In a bag, all that fit id_patterns are found without.
-      # topics: [/dwm1001/tag/robot/to/anchor/AN0/distance, /dwm1001/tag/robot/to/anchor/AN1/distance]
+      # The node needs the topics named here. In a bag, all that fit id_patterns are found without.
+      # topics: ["/dwm1001/tag/robot/to/anchor/*/distance"]
       range_field: data
       id_source: topic
       id_patterns: ["anchor/{id}/distance"]

@@ -10,10 +10,15 @@ from typing import Any
 import numpy as np
 
 from nfisam_ros.errors import InputError
+from nfisam_ros.frontend.averaging import Point
 from nfisam_ros.frontend.measurements import RangeReading, seconds_of
 from nfisam_ros.settings.input import BEACON_RANGE, InputSettings
 
 _STEP = re.compile(r"([A-Za-z]\w*)(?:\[(\d*)\])?", re.ASCII)
+_FARTHEST_TAG = 1000.0
+"""Metres from the robot's origin, as for sensor.x."""
+_PLACE_DECIMALS = 3
+"""Ranges are thinned by their tag's place, so rounding errors must not make each place a new one."""
 
 
 class FieldPath:
@@ -95,6 +100,9 @@ class RangeMapping:
         self._id = FieldPath("id_field", settings.id_field) if settings.id_source == "field" else None
         self._filter = FieldPath("filter_field", settings.filter_field) if settings.filter_field else None
         self._tag = FieldPath("tag_field", settings.tag_field) if settings.tag_field else None
+        place = settings.tag_place_field.strip()
+        self._place = [FieldPath("tag_place_field", f"{place}.{axis}") for axis in "xyz" if place]
+        self._wildcards = [topic_pattern(f"/{name.lstrip('/')}") for name in self.topics if "*" in name]
         self._patterns = [_id_pattern(pattern) for pattern in settings.id_patterns]
         self._noise = None
         if settings.variance_field:
@@ -112,13 +120,14 @@ class RangeMapping:
             self._ids(message, topic, count),
             distances,
             self._sigmas(message, count),
-            self._tags(message, count),
+            self._tags(message, topic, count),
+            self._places(message, count),
             self._passes_filter(message, count),
             strict=True,
         )
         return [
-            RangeReading(stamp, beacon_id, unit * distance, unit * sigma, candidates, arrival, tag)
-            for beacon_id, distance, sigma, tag, passes in rows
+            RangeReading(stamp, beacon_id, unit * distance, unit * sigma, candidates, arrival, tag, place)
+            for beacon_id, distance, sigma, tag, place, passes in rows
             if passes
         ]
 
@@ -142,12 +151,29 @@ class RangeMapping:
             raise InputError(f"topic {topic} fits none of input.id_patterns {list(self.settings.id_patterns)}")
         return ["" if beacon_id in self.settings.unknown_ids else beacon_id for beacon_id in ids]
 
-    def _tags(self, message: Any, count: int) -> list[str]:
+    def _tags(self, message: Any, topic: str, count: int) -> list[str]:
         if self._tag:
             return [self._tag.text(value) for value in self._tag.spread(message, count)]
         names_beacon = self._id and self._id.steps[-1][0] == "frame_id"
         frame = "" if names_beacon else getattr(getattr(message, "header", None), "frame_id", "")
-        return [frame.lstrip("/")] * count
+        return [frame.lstrip("/") or self._tag_in_topic(topic)] * count
+
+    def _tag_in_topic(self, topic: str) -> str:
+        """What the wildcard stands for, unless that is the beacon. Otherwise two tags would pass for one."""
+        matches = (pattern.search(f"/{topic.lstrip('/')}") for pattern in self._wildcards)
+        found = next(filter(None, matches), None)
+        return "/".join(found.groups()) if found and self.settings.id_source != "topic" else ""
+
+    def _places(self, message: Any, count: int) -> list[Point | None]:
+        """A driver that does not know the place leaves it at zero."""
+        if not self._place:
+            return [None] * count
+        axes = [
+            [round(path.number(each), _PLACE_DECIMALS) for each in path.spread(message, count)] for path in self._place
+        ]
+        if not all(abs(metres) <= _FARTHEST_TAG for axis in axes for metres in axis):
+            raise InputError(f"input.tag_place_field must lead to a place within {_FARTHEST_TAG:g} m of the robot")
+        return [(x, y, z) if x or y or z else None for x, y, z in zip(*axes, strict=True)]
 
     def _sigmas(self, message: Any, count: int) -> list[float]:
         """Drivers fill an unknown noise with 0, -1 or NaN. All of those become 0, which means `range.sigma`."""
@@ -167,6 +193,8 @@ class RangeMapping:
         settings = self.settings
         if not (self.topics and all(self.topics) and settings.odometry_topic):
             raise InputError("input.topics and input.odometry_topic must each name a topic")
+        if "*" in settings.odometry_topic:
+            raise InputError("input.odometry_topic names one topic, so it cannot hold a *")
         if settings.sigma_field and settings.variance_field:
             raise InputError("set input.sigma_field or input.variance_field, not both")
         if bool(settings.filter_field) != bool(settings.filter_value):
@@ -175,7 +203,7 @@ class RangeMapping:
             raise InputError("input.id_patterns needs input.id_source: topic")
         if settings.id_source == "index" and not self._range.walks_array:
             raise InputError(f"input.id_source index needs an array, but {self._range.label} has no []")
-        for path in (self._id, self._tag, self._noise, self._filter):
+        for path in (self._id, self._tag, self._noise, self._filter, *self._place):
             if path and path.walks_array and not self._range.walks_array:
                 raise InputError(f"{path.label} walks an array, but {self._range.label} does not")
 
@@ -185,6 +213,11 @@ def full_type_name(name: str) -> str:
     if not (match := re.fullmatch(r"(\w+)/(?:msg/)?(\w+)", name.strip(), re.ASCII)):
         raise InputError(f"input.message_type {name!r} is not of the form package/msg/Name")
     return f"{match[1]}/msg/{match[2]}"
+
+
+def topic_pattern(name: str) -> re.Pattern[str]:
+    """It matches up to the end of a topic's name, with a group for each *."""
+    return re.compile("([^/]+)".join(map(re.escape, name.split("*"))) + "$")
 
 
 def _id_pattern(pattern: str) -> re.Pattern[str]:

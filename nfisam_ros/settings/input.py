@@ -10,7 +10,9 @@ BEACON_RANGE = "nfisam_ros/msg/BeaconRange"
 @dataclass(frozen=True)
 class InputSettings:
     message_type: str = setting(BEACON_RANGE, "Type of the range messages, as package/msg/Name.")
-    topics: tuple[str, ...] = setting(("range",), "Topics of the range messages.")
+    topics: tuple[str, ...] = setting(
+        ("range",), "Topics of the range messages. A * stands for any text within one part of a name."
+    )
     odometry_topic: str = setting("odom", "Topic of an Odometry, PoseStamped or PoseWithCovarianceStamped, or /tf.")
     base_frame: str = setting("base_link", "The robot's frame, for odometry that does not name it.")
     range_field: str = setting("range", "Path to the range in the message. [] walks an array, as in nodes[].dis.")
@@ -26,6 +28,7 @@ class InputSettings:
     )
     unknown_ids: tuple[str, ...] = setting((), "Ids by which the driver means that it does not know the beacon.")
     tag_field: str = setting("", "Path to the name of the robot's tag. Without, it is the header's frame_id.")
+    tag_place_field: str = setting("", "Path to the tag's x, y and z on the robot, for a tag that /tf_static lacks.")
     sigma_field: str = setting("", "Path to the range's standard deviation, if the message has one.")
     variance_field: str = setting("", "Path to the range's variance, if the message has that instead.")
     filter_field: str = setting("", "Path to a field that must equal filter_value, such as the id of the robot's tag.")

@@ -31,7 +31,7 @@ DEFINITIONS = {
     "old_gtec_msgs/msg/Ranging": "int16 anchorId;int16 tagId;int32 range",
     "mrpt_msgs/msg/SingleRangeBeaconObservation": "float64 range;int32 id",
     "mrpt_msgs/msg/ObservationRangeBeacon": HEADER
-    + "float64 sensor_std_range;SingleRangeBeaconObservation[] sensed_data",
+    + "geometry_msgs/Pose sensor_pose_on_robot;float64 sensor_std_range;SingleRangeBeaconObservation[] sensed_data",
     "uwb_msgs/msg/RangeStamped": HEADER + "float32 range;uint64 from_id;uint64 to_id;float32 covariance",
     "ros_acomms_msgs/msg/AcousticRange": HEADER + "int16 src;int16 dest;float32 range_m",
 }

@@ -11,6 +11,8 @@ from rosbags.typesys import get_types_from_msg
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.drivers import RangeMapping
 from nfisam_ros.frontend.measurements import OdometryReading, RangeReading
+from nfisam_ros.frontend.report import Report
+from nfisam_ros.frontend.tags import Tags
 from nfisam_ros.io.bags import read_bag, write_bag
 from nfisam_ros.io.bags.types import BEACON_RANGE_FIELDS
 from nfisam_ros.io.inputs import read_input
@@ -59,7 +61,8 @@ def test_the_built_in_range_definition_is_the_message_file():
 def test_each_driver_from_each_kind_of_bag(tmp_path, driver, storage):
     (topic, values, expected), settings = DRIVERS[driver], configured(driver, odometry_topic="odom")
     log = read_input(record(tmp_path / "b", [ODOM, (topic, settings.input.message_type, values)], storage), settings)
-    assert log.ranges == [RangeReading(*reading, arrival=101.0) for reading in expected]
+    tag = "01" if driver == "dwm1001_ros" else ""
+    assert log.ranges == [RangeReading(*reading, arrival=101.0, tag=tag) for reading in expected]
     (odometry,) = log.odometry
     assert (odometry.stamp, odometry.arrival, *odometry.pose) == pytest.approx((7.5, 100, 3, 0, np.pi))
 
@@ -73,6 +76,25 @@ def test_a_renamed_package_with_ros_1_field_names(tmp_path):
     assert [(reading.beacon_id, reading.distance) for reading in log.ranges] == [("4", 2.0)]
     with pytest.raises(InputError, match="no range with tag_id equal to 3 on /r"):
         read_bag(bag, configured("gtec", filter_field="tag_id", filter_value=3))
+
+
+def test_a_wildcard_takes_every_tag_of_one_namespace(tmp_path):
+    kind, values = configured("dwm1001_ros").input.message_type, DRIVERS["dwm1001_ros"][1]
+    topics = ["/a/ID_5722/distances", "/a/ID_0E01/distances", "/b/ID_7/distances", "/a/ID_1/raw/distances"]
+    bag = record(tmp_path / "b", [ODOM, *((topic, kind, values) for topic in topics)])
+    log = read_bag(bag, configured("dwm1001_ros", topics=["a/ID_*/distances"]))
+    assert [reading.tag for reading in log.ranges] == ["5722", "0E01"]
+    with pytest.raises(InputError, match=r"4 topics of .*Set input\.topics"):
+        read_bag(bag, configured("dwm1001_ros"))
+
+
+def test_mrpts_message_places_the_tag(tmp_path):
+    (topic, values, _), settings = DRIVERS["mrpt"], configured("mrpt")
+    poses = [{"sensor_pose_on_robot": {"position": {"x": x, "z": 0.5}}} for x in (0.4, np.nan)]
+    messages = [(topic, settings.input.message_type, values | pose) for pose in poses]
+    log = read_bag(record(tmp_path / "b", [ODOM, *messages]), settings)
+    assert [Tags(Report()).place_of(reading, settings) for reading in log.ranges] == [(0.4, 0, 0.5)] * 2
+    assert log.dropped == {"unreadable_message": 1} and "input.tag_place_field" in log.warnings[0]
 
 
 def test_a_filter_inside_the_array():

@@ -12,7 +12,7 @@ from nfisam_ros.frontend.drivers import RangeMapping
 from nfisam_ros.frontend.frames import ODOMETRY, RobotFrames
 from nfisam_ros.io.bags.files import Bag, open_bag
 from nfisam_ros.io.bags.part import ZSTD_MAGIC, Topic, decompressed
-from nfisam_ros.io.bags.topics import choose_topics, find_topic, static_topics
+from nfisam_ros.io.bags.topics import choose_topics, find_topic, find_topics, static_topics
 from nfisam_ros.io.bags.types import types_of
 from nfisam_ros.io.logs import Log
 from nfisam_ros.io.text import MAX_LINES
@@ -70,7 +70,7 @@ class _Reader:
             source = f"{odometry_topic}, from {self._frames.odom_frame or 'its frame'} to {self._frames.body_frame}"
             log.warnings.append(f"the bag has no {ODOMETRY}, so the odometry is taken from {source}")
         if len(self._mapping.topics) > 1:
-            absent = [name for name in self._mapping.topics if not find_topic(name, range_topics)]
+            absent = [name for name in self._mapping.topics if not find_topics(name, range_topics)]
             log.warnings += [f"the bag has no ranges on {name}" for name in absent]
         log.dropped = {"unreadable_message": self._dropped} if self._dropped else {}
         log.warnings += [f"dropped unreadable messages, the first on {cause}" for cause in self._causes.values()]

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from nfisam_ros.errors import InputError
-from nfisam_ros.frontend.drivers import RangeMapping
+from nfisam_ros.frontend.drivers import RangeMapping, topic_pattern
 from nfisam_ros.frontend.frames import ODOMETRY, TRANSFORMS, odometry_sources
 from nfisam_ros.io.text import suggestion
 from nfisam_ros.settings.input import InputSettings
@@ -24,12 +24,18 @@ def choose_topics(types: Mapping[str, str], mapping: RangeMapping) -> tuple[str,
     return chosen[0], chosen[1:]
 
 
+def find_topics(name: str, topics: Sequence[str]) -> list[str]:
+    """Several only for a name with a *. A relative name may also be in a namespace, if only one has it."""
+    pattern, by_namespace = topic_pattern("/" + name.lstrip("/")), dict[str, list[str]]()
+    for topic in topics:
+        if found := pattern.search(absolute := "/" + topic.lstrip("/")):
+            by_namespace.setdefault(absolute[: found.start()], []).append(topic)
+    is_elsewhere = len(by_namespace) == 1 and not name.startswith("/")
+    return next(iter(by_namespace.values())) if is_elsewhere else by_namespace.get("", [])
+
+
 def find_topic(name: str, topics: Sequence[str]) -> str | None:
-    """A relative name may also be in a namespace, if only one has it."""
-    absolute = "/" + name.lstrip("/")
-    exact = [topic for topic in topics if "/" + topic.lstrip("/") == absolute]
-    found = exact or [topic for topic in topics if topic.endswith(absolute) and not name.startswith("/")]
-    return found[0] if len(found) == 1 else None
+    return found[0] if len(found := find_topics(name, topics)) == 1 else None
 
 
 def static_topics(types: Mapping[str, str], odometry_topic: str) -> list[str]:
@@ -73,7 +79,7 @@ def _range_topics(types: Mapping[str, str], mapping: RangeMapping) -> list[str]:
 
 def _pick(setting: str, names: Sequence[str], candidates: list[str], kind: str) -> list[str]:
     """An absolute name is never replaced by another topic."""
-    if found := [topic for name in names if (topic := find_topic(name, candidates))]:
+    if found := [topic for name in names for topic in find_topics(name, candidates)]:
         return list(dict.fromkeys(found))
     if len(candidates) == 1 and not any(name.startswith("/") for name in names):
         return candidates
