@@ -35,5 +35,6 @@
     node:
       map_frame: map
       publish_tf: true            # From the map to the frame of the odometry.
+      wait_for_pose: false        # Hold that back while the robot's place or heading is unknown, as Nav2 needs.
       checkpoint: ""              # Name a file, and the node resumes from it after a crash or a restart.
       checkpoint_period: 30.0     # Seconds.

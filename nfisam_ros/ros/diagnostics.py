@@ -11,14 +11,22 @@ from nfisam_ros.inference.update.report import UpdateReport
 from nfisam_ros.mapping.estimate import Estimate
 from nfisam_ros.mapping.learning.summary import Summary
 from nfisam_ros.mapping.mapper import Mapper
+from nfisam_ros.ros.reception import Reception
 
 LATE_SECONDS = 0.25
 """A range that takes longer from its arrival to the published estimate is counted as late."""
 _WINDOW_SECONDS = 5.0
-_LEAST_RANGE_FIT = 0.7
+_LEAST_RANGE_FIT, _TELLING_RANGES = 0.45, 100
+"""Walls may make half of the ranges long, which the model expects. The share is of so many, and fewer say little."""
 _MOST_TROUBLES = 5
 _MOST_BEACONS = 50
 """Only so many beacons, the newest, have their own values shown, since the message is built every second."""
+HELD_BACK = " TF is held back until the pose is known."
+_NO_ESTIMATE = "No estimate yet. It needs odometry and, among surveyed beacons, a range to one of them."
+_POOR_FIT = (
+    "Under half of the latest ranges fit the estimate, which is more than walls explain. Leave range.sigma and "
+    "odometry's noise at auto, and check the tag's place, range.time_offset and any survey."
+)
 
 Values = Mapping[str, object]
 
@@ -43,11 +51,11 @@ class _Window:
 class Diagnostics:
     """Rates and times are over the last five seconds, by the wall clock."""
 
-    def __init__(self, node_name: str, odometry_topic: str, range_topics: Sequence[str]) -> None:
+    def __init__(self, node_name: str, mapper: Mapper) -> None:
         self.messages: Counter[str] = Counter()
         """Since the node started: of "odometry", of "range", and those "unreadable"."""
         self.last_save = True, "Not saved yet."
-        self._node_name, self._topics = node_name, {"odometry": odometry_topic, "range": ", ".join(range_topics)}
+        self._node_name, self._reception = node_name, Reception(mapper)
         self._history = deque([(time.monotonic(), self.messages.copy())], maxlen=round(_WINDOW_SECONDS))
         self._update_seconds, self._display_seconds, self._latencies = _Window(), _Window(), _Window()
         self._effective_sizes, self._acceptances = _Window(), _Window()
@@ -81,24 +89,23 @@ class Diagnostics:
         self._totals["failures"] += 1
         self._last_failure = cause
 
-    def silent_topics(self) -> list[str]:
-        """Those with no message lately."""
-        before = self._history[0][1]
-        return [topic for source, topic in self._topics.items() if self.messages[source] == before[source]]
-
-    def statuses(self, mapper: Mapper, state: str) -> list[DiagnosticStatus]:
-        """To be called once a second, with the node's lifecycle state."""
+    def statuses(
+        self, mapper: Mapper, state: str, silence: str, pose_advice: str, holds_transform: bool
+    ) -> list[DiagnosticStatus]:
+        """To be called once a second, with the node's lifecycle state and its complaints of the topics and the pose."""
         saved, message = self.last_save
         checkpoint = self._status("checkpoint", DiagnosticStatus.OK if saved else DiagnosticStatus.ERROR, message, {})
-        statuses = [self._input(mapper, state), self._solver(mapper), self._map(mapper), checkpoint]
+        map_status = self._map(mapper, pose_advice, holds_transform)
+        statuses = [self._input(mapper, state, silence), self._solver(mapper), map_status, checkpoint]
         self._history.append((time.monotonic(), self.messages.copy()))
         return statuses
 
-    def _input(self, mapper: Mapper, state: str) -> DiagnosticStatus:
+    def _input(self, mapper: Mapper, state: str, silence: str) -> DiagnosticStatus:
         counts, (since, before) = mapper.counts(), self._history[0]
         values = {
             **{
-                f"{each}_hz": (self.messages[each] - before[each]) / (time.monotonic() - since) for each in self._topics
+                f"{each}_hz": (self.messages[each] - before[each]) / (time.monotonic() - since)
+                for each in ("odometry", "range")
             },
             "odometry_received": counts.odometry,
             "ranges_received": counts.ranges,
@@ -109,8 +116,8 @@ class Diagnostics:
         }
         if state != "active":
             return self._status("input", DiagnosticStatus.WARN, f"The node is {state}, and takes no input.", values)
-        if silent := self.silent_topics():
-            return self._status("input", DiagnosticStatus.WARN, f"No messages on {' or '.join(silent)}.", values)
+        if silence:
+            return self._status("input", DiagnosticStatus.WARN, silence, values)
         if self.messages["unreadable"] > before["unreadable"]:
             return self._status("input", DiagnosticStatus.WARN, "Some messages cannot be read: see the log.", values)
         return self._status("input", DiagnosticStatus.OK, "Receiving.", values)
@@ -138,9 +145,9 @@ class Diagnostics:
             return self._status("solver", DiagnosticStatus.WARN, "Overloaded: the input is being thinned.", values)
         return self._status("solver", DiagnosticStatus.OK, "Running.", values)
 
-    def _map(self, mapper: Mapper) -> DiagnosticStatus:
+    def _map(self, mapper: Mapper, pose_advice: str, holds_transform: bool) -> DiagnosticStatus:
         if (estimate := mapper.estimate) is None:
-            return self._status("map", DiagnosticStatus.WARN, "No estimate yet.", {})
+            return self._status("map", DiagnosticStatus.WARN, _NO_ESTIMATE, {})
         unresolved, fit = estimate.unresolved, estimate.posterior.range_fit
         health, (calibrated, calibration) = estimate.health, self._calibration
         values = {
@@ -154,11 +161,15 @@ class Diagnostics:
             "suspect_beacons": ", ".join(health.suspects),
             **(calibration if calibrated is mapper else {}),
         }
-        if troubles := health.troubles:
-            level = DiagnosticStatus.ERROR if health.pose_sigma else DiagnosticStatus.WARN
-            return self._status("map", level, " ".join(troubles[:_MOST_TROUBLES]), values)
-        if fit < _LEAST_RANGE_FIT:
-            return self._status("map", DiagnosticStatus.WARN, f"Only {fit:.0%} of the ranges fit the estimate.", values)
+        troubles, no_ranges = health.troubles[:_MOST_TROUBLES], self._reception.complaint(mapper)
+        # A fault that spoils the pose has a remedy of its own, and driving on is not it.
+        if not (is_spoilt := health.pose_sigma and troubles):
+            troubles += filter(None, [no_ranges, pose_advice])
+        if not troubles and fit < _LEAST_RANGE_FIT and mapper.counts().ranges_used >= _TELLING_RANGES:
+            troubles.append(_POOR_FIT)
+        if troubles:
+            level = DiagnosticStatus.ERROR if is_spoilt else DiagnosticStatus.WARN
+            return self._status("map", level, " ".join(troubles) + HELD_BACK * holds_transform, values)
         message = f"{len(estimate.beacons) - len(unresolved)} of {len(estimate.beacons)} beacons resolved."
         return self._status("map", DiagnosticStatus.OK, message, values)
 

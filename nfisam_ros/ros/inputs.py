@@ -11,11 +11,12 @@ from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from tf2_msgs.msg import TFMessage
 
-from nfisam_ros.frontend.drivers import RangeMapping
+from nfisam_ros.errors import InputError
+from nfisam_ros.frontend.drivers import RangeMapping, topic_pattern
 from nfisam_ros.frontend.frames import ODOMETRY, ODOMETRY_TYPES, TF, RobotFrames, odometry_sources
 from nfisam_ros.frontend.measurements import OdometryReading, RangeReading
 from nfisam_ros.ros import qos
-from nfisam_ros.ros.sensors import Callback, Sensors
+from nfisam_ros.ros.sensors import Callback, Sensors, message_class
 from nfisam_ros.settings import Settings
 from nfisam_ros.settings.input import InputSettings
 
@@ -24,6 +25,11 @@ _LOOK_SECONDS = 0.1
 """How often the odometry topic's type is looked up, until a message has come on it."""
 _STATIC_SECONDS = 1.0
 """The first ranges wait so long for /tf_static to place their tag, since DDS finds publishers in any order."""
+_SEARCH_SECONDS = 0.5
+"""How often new topics are matched against the names that hold a *."""
+SILENT_SECONDS = 5.0
+"""A topic with no message for so long is silent. DDS has found its publishers by then."""
+_MOST_SUGGESTED = 5
 
 
 class Inputs:
@@ -48,19 +54,71 @@ class Inputs:
         self.odometry_topic, *self.range_topics = map(self._sensors.full_name, [self._odometry_name, *names])
         self._odometry_type = TF if self.odometry_topic == self._sensors.full_name("/tf") else ODOMETRY
         self._odometry = self._sensors.subscribe(self._odometry_type, self._odometry_name, self._odometry_callback)
+        self.heard_at = dict.fromkeys([self.odometry_topic, *self.range_topics], -math.inf)
+        """When each last had a message, by `time.monotonic`. A name with a * stands for all its topics."""
+        self._guarded, self._subscribed = guarded, set[str]()
         for name, topic in zip(names, self.range_topics, strict=True):
-            self._sensors.subscribe(self._mapping.message_type, name, guarded(partial(self._on_range_message, topic)))
+            if "*" not in topic:
+                self._subscribe_to_ranges(name, topic)
+        if any("*" in topic for topic in self.range_topics):
+            message_class(self._mapping.message_type)  # A type that is not installed is refused at the start.
+            node.create_timer(_SEARCH_SECONDS, self._search, clock=Clock(clock_type=ClockType.STEADY_TIME))
         qos.subscription(node, TFMessage, "/tf_static", guarded(self.frames.add_static), STATIC_QOS)
         self._timer = node.create_timer(_LOOK_SECONDS, self._look, clock=Clock(clock_type=ClockType.STEADY_TIME))
 
-    def hint(self) -> str:
-        """What else could be the odometry, while there has been none."""
-        if self._has_odometry:
+    def silent_topics(self) -> list[str]:
+        return [topic for topic, at in self.heard_at.items() if time.monotonic() - at > SILENT_SECONDS]
+
+    def missing_topics(self) -> list[str]:
+        """The silent ones, but no range topic while another is heard, since its beacon may be out of reach."""
+        silent = self.silent_topics()
+        return (
+            silent
+            if set(self.range_topics) <= set(silent)
+            else [each for each in silent if each == self.odometry_topic]
+        )
+
+    def complaint(self, silent: Sequence[str]) -> str:
+        """It says what else could be meant by those of the topics that have never had a message."""
+        if not silent:
             return ""
-        topics = self._node.get_topic_names_and_types()
-        types = {name: kinds[0] for name, kinds in topics if self._has_other_publisher(name)}
-        others = [name for name in odometry_sources(types) if name != self.odometry_topic]
-        return f" input.odometry_topic could be {' or '.join(others[:5])}." if others else ""
+        sentences = [f"No messages on {' or '.join(silent)}."]
+        unheard = [topic for topic in silent if self.heard_at[topic] == -math.inf]
+        topics = self._node.get_topic_names_and_types() if unheard else []
+        offered = {name: kinds for name, kinds in topics if self._has_other_publisher(name)}
+        if self.odometry_topic in unheard:
+            sources = odometry_sources({name: kinds[0] for name, kinds in offered.items()})
+            sentences += _could_be("input.odometry_topic", [name for name in sources if name != self.odometry_topic])
+        if unheard_ranges := [topic for topic in unheard if topic != self.odometry_topic]:
+            wanted = self._mapping.message_type
+            others = [name for name, kinds in offered.items() if wanted in kinds and not self.listed_as(name)]
+            sentences += _could_be("input.topics", others)
+            sentences += [
+                f"{name} carries {kinds[0]}, but input.message_type is {wanted}."
+                for name, kinds in offered.items()
+                if wanted not in kinds and self.listed_as(name) in unheard_ranges
+            ][:_MOST_SUGGESTED]
+        return " ".join(sentences)
+
+    def listed_as(self, topic: str) -> str | None:
+        """The one of `range_topics` that this topic is, or fits."""
+        return next((name for name in self.range_topics if topic_pattern(name).fullmatch(topic)), None)
+
+    def _subscribe_to_ranges(self, name: str, listed: str) -> None:
+        self._subscribed.add(topic := self._sensors.full_name(name))
+        callback = self._guarded(partial(self._on_range_message, listed, topic))
+        self._sensors.subscribe(self._mapping.message_type, name, callback)
+
+    def _search(self) -> None:
+        for topic, kinds in self._node.get_topic_names_and_types():
+            if self._mapping.message_type not in kinds or not (listed := self.listed_as(topic)):
+                continue
+            if "*" in listed and self._sensors.full_name(topic) not in self._subscribed:
+                try:
+                    self._subscribe_to_ranges(topic, listed)
+                    self._node.get_logger().info(f"Taking ranges from {topic}.")
+                except InputError as error:  # Its qos_overrides are at fault, which is no reason to end a run.
+                    self._node.get_logger().error(str(error))
 
     def _has_other_publisher(self, topic: str) -> bool:
         own = self._node.get_name(), self._node.get_namespace()
@@ -96,6 +154,7 @@ class Inputs:
 
     def _on_odometry_message(self, message: Any) -> None:
         for reading in self.frames.readings(message, self._now()) if self.is_active else ():
+            self.heard_at[self.odometry_topic] = time.monotonic()
             self._has_odometry, link = True, f"from {self.frames.odom_frame} to {self.frames.body_frame}"
             if self._odometry_type == TF and link != self._link:
                 self._node.get_logger().info(f"The odometry is the transform {link}.")
@@ -107,9 +166,10 @@ class Inputs:
                     self._release()
             self._on_odometry(reading)
 
-    def _on_range_message(self, topic: str, message: Any) -> None:
+    def _on_range_message(self, listed: str, topic: str, message: Any) -> None:
         if not self.is_active:
             return
+        self.heard_at[listed] = time.monotonic()
         readings = self._mapping.readings(message, topic, self._now())
         if self._held is None:
             self._on_ranges(list(map(self.frames.placed, readings)))
@@ -126,3 +186,7 @@ class Inputs:
 
     def _now(self) -> float:
         return float(self._node.get_clock().now().nanoseconds * 1e-9)
+
+
+def _could_be(setting: str, topics: Sequence[str]) -> list[str]:
+    return [f"{setting} could be {' or '.join(sorted(topics)[:_MOST_SUGGESTED])}."] if topics else []

@@ -21,17 +21,16 @@ from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.measurements import OdometryReading, RangeReading, planar_covariance, planar_pose
 from nfisam_ros.mapping.mapper import Mapper
 from nfisam_ros.ros import parameters, qos
-from nfisam_ros.ros.diagnostics import Diagnostics
-from nfisam_ros.ros.inputs import Inputs
+from nfisam_ros.ros.diagnostics import HELD_BACK, Diagnostics
+from nfisam_ros.ros.inputs import SILENT_SECONDS, Inputs
 from nfisam_ros.ros.lifecycle import ManagedNode
 from nfisam_ros.ros.outputs import Outputs
+from nfisam_ros.ros.reminders import REMINDER_SECONDS, Reminders
 from nfisam_ros.ros.saver import Reply
 from nfisam_ros.ros.sensors import Callback
 from nfisam_ros.ros.storage import Storage
 from nfisam_ros.ros.worker import Worker
 
-_PATIENCE_SECONDS = 5.0
-_REMINDER_SECONDS = 30.0
 _RESET_SECONDS = 3.0
 """The reply to a reset waits so long for the old run to be saved, which an update under way may hold up."""
 
@@ -39,15 +38,16 @@ _RESET_SECONDS = 3.0
 class NfisamNode(ManagedNode):
     def __init__(self) -> None:
         # Undeclared names are let through to `_on_parameters`, which refuses them with the nearest name.
-        super().__init__("nfisam", allow_undeclared_parameters=True)
+        super().__init__(parameters.NODE_NAME, allow_undeclared_parameters=True)
         self._settings = settings = parameters.declare_settings(self)
         self._active_since, name = math.inf, self.get_fully_qualified_name()
+        self._reminders, self._told_advice = Reminders(), ""
         self._storage = storage = Storage(settings, name)
         mapper = storage.resume(settings) or Mapper(settings)
         self._outputs = Outputs(self, mapper, settings.node)
         self._diagnostics_publisher = qos.publisher(self, DiagnosticArray, "/diagnostics", QoSProfile(depth=10))
         self._inputs = inputs = Inputs(self, settings, self._guarded, self._on_odometry, self._on_ranges)
-        self._diagnostics = Diagnostics(name, inputs.odometry_topic, inputs.range_topics)
+        self._diagnostics = Diagnostics(name, mapper)
         self._worker = Worker(self, mapper, self._outputs, storage, self._diagnostics)
         on_initial_pose = self._guarded(self._on_initial_pose)
         qos.subscription(self, PoseWithCovarianceStamped, "initialpose", on_initial_pose, QoSProfile(depth=1))
@@ -57,7 +57,7 @@ class NfisamNode(ManagedNode):
         self.add_on_set_parameters_callback(self._on_parameters)
         # A steady clock, since simulated time stands still just when there is most to complain of.
         self.create_timer(1.0, self._report, clock=Clock(clock_type=ClockType.STEADY_TIME))
-        if unused := qos.unused_overrides(self):
+        if unused := qos.unused_overrides(self, lambda topic: "*" in (inputs.listed_as(topic) or "")):
             self.get_logger().warning(
                 f"These name no topic or policy of this node, and do nothing: {', '.join(unused)}"
             )
@@ -102,8 +102,8 @@ class NfisamNode(ManagedNode):
                 callback(message)
             except Exception as error:
                 self._diagnostics.messages["unreadable"] += 1
-                text = f"A {type(message).__name__} message was dropped: {error}"
-                self.get_logger().error(text, throttle_duration_sec=_REMINDER_SECONDS)
+                if self._reminders.is_due((callback, type(error))):
+                    self.get_logger().error(f"A {type(message).__name__} message was dropped: {error}")
 
         return guarded
 
@@ -154,9 +154,10 @@ class NfisamNode(ManagedNode):
         waiting = "It is saved once its update ends, and its checkpoint is not overwritten before that."
         timer = threading.Timer(_RESET_SECONDS, reply, [True, waiting])
         timer.start()
-        response.success, message = await saved
+        _, message = await saved
         timer.cancel()
-        response.message = f"Started afresh. The old run: {message}"
+        # Success says that the node was reset. A caller who took a failed save for a refusal would reset it again.
+        response.success, response.message = True, f"Started afresh. The old run: {message}"
         return response
 
     async def _on_save(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
@@ -181,18 +182,44 @@ class NfisamNode(ManagedNode):
         self.get_logger().warning(f"Starting afresh, because {cause}.")
         self._outputs.start_afresh(mapper, self._now())
         self._worker.replace(mapper, reply)
+        self._reminders, self._told_advice = Reminders(), ""
 
     def _report(self) -> None:
         self._log_warnings()
-        if time.monotonic() - self._active_since > _PATIENCE_SECONDS and (silent := self._diagnostics.silent_topics()):
-            text = f"No messages on {' or '.join(silent)}.{self._inputs.hint()}"
-            self.get_logger().warning(text, throttle_duration_sec=_REMINDER_SECONDS)
+        self._log_silence()
+        self._log_pose()
         if self._settings.node.publish_tf and self._outputs.odom_frame == self._settings.node.map_frame:
             self.get_logger().warning("No TF is sent: odometry's frame is the map's. Set node.map_frame.", once=True)
         header = Header(stamp=self.get_clock().now().to_msg())
-        statuses = self._diagnostics.statuses(self._worker.mapper, self.state)
+        silence, outputs = self._inputs.complaint(self._inputs.missing_topics()), self._outputs
+        statuses = self._diagnostics.statuses(
+            self._worker.mapper, self.state, silence, outputs.pose_advice, outputs.holds_transform
+        )
         self._diagnostics_publisher.publish(DiagnosticArray(header=header, status=statuses))
         self._outputs.greet_newcomers()
+
+    def _log_silence(self) -> None:
+        """A range topic that is silent while others are heard is told once, and the rest again and again."""
+        inputs, now = self._inputs, time.monotonic()
+        missing, due = inputs.missing_topics(), []
+        for topic in inputs.silent_topics():
+            seconds = now - max(inputs.heard_at[topic], self._active_since)
+            is_news = seconds > SILENT_SECONDS and (topic in missing or seconds < REMINDER_SECONDS)
+            if is_news and self._reminders.is_due((topic, math.isfinite(inputs.heard_at[topic]))):
+                due.append(topic)
+        if due:
+            self.get_logger().warning(inputs.complaint(due))
+
+    def _log_pose(self) -> None:
+        advice, told, estimate = self._outputs.pose_advice, self._told_advice, self._worker.mapper.estimate
+        if estimate and estimate.health.pose_sigma:  # The checks have told the cause, which has a remedy of its own.
+            return
+        if advice and advice != told and self._reminders.is_due(advice):
+            self._told_advice = advice
+            self.get_logger().warning(advice + HELD_BACK * self._outputs.holds_transform)
+        elif told and not advice:
+            self._told_advice = ""
+            self.get_logger().info("The robot's pose is known.")
 
     def _log_warnings(self) -> None:
         for warning in self._worker.mapper.drain_warnings():

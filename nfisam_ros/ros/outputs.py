@@ -19,6 +19,7 @@ from nfisam_ros.mapping.estimate import Estimate
 from nfisam_ros.mapping.mapper import Mapper
 from nfisam_ros.msg import AssociationArray, BeaconArray
 from nfisam_ros.ros import cdr, messages, qos
+from nfisam_ros.ros.localisation import Localisation
 from nfisam_ros.ros.markers import Painter, erase_all
 from nfisam_ros.settings.node import NodeSettings
 
@@ -50,6 +51,7 @@ class Outputs:
         """Nothing is published while this is false."""
         self._odometry_frame, self._odometry_stamp = "", Time()
         self._mapper, self._painter, self._lock = mapper, Painter(), threading.Lock()
+        self._localisation = Localisation()
         self._pose = _Latched(node, PoseWithCovarianceStamped, "~/pose")
         self._particles = _Latched(node, PoseArray, "~/particles")
         self._path = _Latched(node, Path, "~/path")
@@ -65,6 +67,15 @@ class Outputs:
     def odom_frame(self) -> str:
         return self.settings.odom_frame or self._odometry_frame or "odom"
 
+    @property
+    def pose_advice(self) -> str:
+        """What is unknown of the pose that was published last, and what to do. Empty if nothing is."""
+        return self._localisation.advice if self._pose.last is not None else ""
+
+    @property
+    def holds_transform(self) -> bool:
+        return self.settings.publish_tf and self.settings.wait_for_pose and bool(self.pose_advice)
+
     def follow(self, frames: RobotFrames) -> None:
         """Take note of the latest odometry."""
         self._odometry_frame, self._odometry_stamp = frames.odom_frame, frames.stamp
@@ -72,14 +83,14 @@ class Outputs:
     def publish_robot(self) -> None:
         """The pose and the transform. Cheap enough for every odometry message."""
         with self._lock:
-            if not self.is_active or (robot := self._mapper.robot()) is None:
+            if not self.is_active or (robot := self._localisation.follow(self._mapper)) is None:
                 return
             pose, stamp = self._pose_message, self._odometry_stamp
             # Odometry's own stamp, for those who match stamps to the nanosecond.
             pose.header.stamp = stamp if seconds_of(stamp) == robot.stamp else messages.time_message(robot.stamp)
             messages.set_robot(pose.pose, robot)
             self._pose.publish(pose)
-            if self.settings.publish_tf and self.odom_frame != self.settings.map_frame:
+            if self.settings.publish_tf and not self.holds_transform and self.odom_frame != self.settings.map_frame:
                 (transform,) = self._tf_message.transforms
                 transform.header.stamp = messages.time_message(robot.stamp + self.settings.transform_tolerance)
                 transform.child_frame_id = self.odom_frame
@@ -115,6 +126,7 @@ class Outputs:
         header = self._header(now)
         with self._lock:
             self._mapper, self._painter, self._pose.last = mapper, Painter(), None
+            self._localisation = Localisation()
             self._particles.publish(cdr.pose_array(header, np.empty((0, 3))))
             self._path.publish(Path(header=header))
             self._samples.publish(cdr.marker_array([erase_all(header)]))

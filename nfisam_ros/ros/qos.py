@@ -1,5 +1,6 @@
 """ROS's `qos_overrides` parameters, for the node's own topics."""
 
+from collections.abc import Callable
 from copy import copy
 from typing import Any
 
@@ -22,8 +23,10 @@ def subscription(node: Node, kind: type, topic: str, callback: Any, qos: QoSProf
     return _create(node, "subscription", topic, qos, msg_type=kind, callback=callback)
 
 
-def unused_overrides(node: Node) -> list[str]:
-    return [name for name in node._parameter_overrides if name.startswith(PREFIX) and not node.has_parameter(name)]
+def unused_overrides(node: Node, is_awaited: Callable[[str], object]) -> list[str]:
+    """`is_awaited` tells the topics that the node may yet subscribe to."""
+    unused = (name for name in node._parameter_overrides if name.startswith(PREFIX) and not node.has_parameter(name))
+    return [name for name in unused if not is_awaited(name.split(".")[1])]
 
 
 def _create(node: Node, end: str, topic: str, qos: QoSProfile, **arguments: Any) -> Any:

@@ -17,6 +17,8 @@ from nfisam_ros.ros import qos
 
 # A best-effort subscription hears reliable publishers too. It is deep, for a bag played fast.
 SENSOR_QOS = QoSProfile(depth=1000, reliability=ReliabilityPolicy.BEST_EFFORT)
+_WILDCARD = "nfisam_wildcard"
+"""It stands in for a *, which ROS refuses in a name."""
 
 Callback = Callable[[Any], None]
 Taken = tuple[Mapping[str, int], Callback, Any]
@@ -34,7 +36,7 @@ class Sensors:
         self._callbacks: dict[Subscription, Callback] = {}
 
     def subscribe(self, message_type: str, topic: str, callback: Callback) -> Subscription:
-        kind, deliver = _message_class(message_type), partial(self._deliver, callback)
+        kind, deliver = message_class(message_type), partial(self._deliver, callback)
         subscription = qos.subscription(self._node, kind, topic, deliver, SENSOR_QOS)
         self._callbacks[subscription] = callback
         return subscription
@@ -44,8 +46,10 @@ class Sensors:
         self._node.destroy_subscription(subscription)
 
     def full_name(self, topic: str, is_remapped: bool = True) -> str:
+        """Any * stays in it."""
         try:
-            return str(self._node.resolve_topic_name(topic, only_expand=not is_remapped))
+            name = self._node.resolve_topic_name(topic.replace("*", _WILDCARD), only_expand=not is_remapped)
+            return str(name).replace(_WILDCARD, "*")
         except (NameValidationException, RuntimeError):
             raise InputError(f"{topic!r} is not a valid name for a topic") from None
 
@@ -75,7 +79,7 @@ def _take_all(subscription: Subscription, callback: Callback) -> Iterator[Taken]
             yield taken[1], callback, taken[0]
 
 
-def _message_class(name: str) -> type:
+def message_class(name: str) -> type:
     package, _, kind = name.split("/")
     try:
         return getattr(import_module(f"{package}.msg"), kind)

@@ -11,6 +11,9 @@ class NodeSettings:
     map_frame: str = setting("map", "Frame of everything published.")
     odom_frame: str = setting("", "Child frame of the published transform. Empty takes the odometry's frame.")
     publish_tf: bool = setting(True, "Publish the transform from the map to the odometry's frame.", live=True)
+    wait_for_pose: bool = setting(
+        False, "Hold that transform back while the robot's place or heading is unknown.", live=True
+    )
     transform_tolerance: float = setting(
         0.1, "Seconds by which that transform is dated ahead of the odometry.", minimum=0.0, maximum=10.0, live=True
     )

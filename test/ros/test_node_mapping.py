@@ -81,9 +81,26 @@ def stall(rig, readings):
 
 def test_without_input_there_is_a_warning_and_no_transform(running):
     wait_for_log(running, f"No messages on {running.namespace}/odom or {running.namespace}/range")
+    assert "Compiling" not in running.log
     assert running.statuses["input"].level == DiagnosticStatus.WARN
     assert not running.received["/tf"]
     assert not running.call("save").success
+
+
+def test_the_map_is_not_ok_without_ranges_and_each_topic_that_falls_silent_is_logged(rig):
+    def wait_for_map(level, text):
+        rig.wait_for(lambda: "map" in rig.statuses and text in rig.statuses["map"].message, text)
+        assert rig.statuses["map"].level == level
+
+    rig.play(between(0, 2, LOG.odometry), SPEED)
+    wait_for_map(DiagnosticStatus.WARN, "No range has been used yet")
+    drive(rig, between(2, 5))
+    wait_for_map(DiagnosticStatus.OK, "beacons resolved")
+    before, last = len(rig.log), last_odometry(between(2, 5))
+    rig.play([replace(last, stamp=last.stamp + tick / 2) for tick in range(1, 70)], SPEED)
+    wait_for_map(DiagnosticStatus.WARN, "No range has been used for over 30 s")
+    for topic in ("range", "odom"):
+        rig.wait_for(lambda topic=topic: f"{rig.namespace}/{topic}" in rig.log[before:], f"a word on {topic}")
 
 
 def test_rings_become_mirror_pairs_and_then_points(rig):

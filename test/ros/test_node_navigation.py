@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import yaml
 from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped
 from lifecycle_msgs.msg import Transition
 from lifecycle_msgs.srv import ChangeState, GetState
@@ -16,6 +17,7 @@ from ros_support import (
     LOG,
     READINGS,
     SPEED,
+    START,
     SURVEY,
     beacon_errors,
     between,
@@ -30,7 +32,7 @@ from ros_support import (
 from std_srvs.srv import Empty
 from tf2_msgs.msg import TFMessage
 
-from nfisam_ros.frontend.measurements import OdometryReading, RangeReading
+from nfisam_ros.frontend.measurements import OdometryReading, RangeReading, seconds_of
 from nfisam_ros.graph import se2
 from nfisam_ros.msg import BeaconRange
 from nfisam_ros.ros.inputs import STATIC_QOS
@@ -97,8 +99,15 @@ def test_odometry_and_two_tags_from_tf_in_a_namespace(make_rig):
 
 
 def test_a_managed_node_works_only_while_it_is_active_and_keeps_its_map(make_rig):
-    rig = make_rig({"node.autostart": False})
-    rig.start()
+    rig = make_rig()
+    # The launch file passes its arguments as a later file, under the node's full name.
+    own, (common,) = f"{rig.namespace}/nfisam", yaml.safe_load(rig.parameter_file.read_text()).values()
+    common["ros__parameters"]["node.autostart"] = True
+    (first := rig.folder / "robot.yaml").write_text(
+        yaml.safe_dump({own: {"ros__parameters": {"seed": 0}}, "/**": common}, sort_keys=False)
+    )
+    rig.parameter_file.write_text(yaml.safe_dump({own: {"ros__parameters": {"node.autostart": False}}}))
+    rig.start((*NODE, "--ros-args", "--params-file", str(first)))
     rig.play(between(0, 2), SPEED)
     assert not change(rig, Transition.TRANSITION_ACTIVATE) and state(rig) == "unconfigured"
     rig.next_report()
@@ -121,7 +130,7 @@ def test_a_managed_node_works_only_while_it_is_active_and_keeps_its_map(make_rig
 
 
 def test_global_localisation_spreads_the_pose_and_keeps_the_map(make_rig):
-    rig = make_rig(SURVEY)
+    rig = make_rig(SURVEY | {"node.wait_for_pose": True})
     rig.start()
     assert state(rig) == "active"
     drive(rig, between(0, 20))
@@ -129,7 +138,10 @@ def test_global_localisation_spreads_the_pose_and_keeps_the_map(make_rig):
     rig.wait_for(client.service_is_ready, "the service")
     rig.wait_for(client.call_async(Empty.Request()).done, "a reply")
     rig.wait_for(lambda: np.std([p.position.y for p in rig.latest("nfisam/particles").poses]) > 10, "a wide cloud")
+    rig.wait_for(lambda: "TF is held back" in rig.statuses["map"].message, "a status that says so")
+    rig.received["/tf"].clear()
     drive(rig, between(20, math.inf))
+    assert seconds_of(rig.messages("/tf")[0].transforms[0].header.stamp) > START + 20.5
     assert pose(rig)[:2] == pytest.approx(LOG.truth[-1, 1:3], abs=0.7) and max(beacon_errors(rig)) < 0.3
 
 
@@ -139,9 +151,13 @@ def test_remappings_overrides_and_sections_apply_or_say_that_they_do_not(make_ri
 /**:
   ros__parameters:
     input.topics: [the_drivers_own]
+    node.cloud_points: 1
     qos_overrides:
       {rig.namespace}/odom: {{subscription: {{reliability: reliable, depth: 50}}}}
       /absent: {{publisher: {{depth: 1}}}}
+/**/nfisam:
+  ros__parameters:
+    node.cloud_points: 2
 nfisam_node:
   ros__parameters:
     range.sigma: 5
@@ -150,6 +166,8 @@ amcl:
     alpha1: 0.2
 """)
     rig.start((*NODE, "--ros-args", "-r", "range:=uwb"))
+    request = GetParameters.Request(names=["node.cloud_points"])
+    assert rig.call("get_parameters", request, GetParameters).values[0].integer_value == 2
     rig.publisher(BeaconRange, "uwb").publish(BeaconRange(beacon_id="a", range=2.0))
     wait_for_diagnostic(rig, "ranges_received", 1)
     (odometry,) = rig.client.get_subscriptions_info_by_topic(f"{rig.namespace}/odom")

@@ -1,9 +1,12 @@
 """Nodes with parameters of their own: drivers, surveyed beacons, namespaces and simulated time."""
 
 import math
+import signal
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+import psutil
 import pytest
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from rcl_interfaces.srv import GetParameters
@@ -11,6 +14,7 @@ from rclpy.parameter import parameter_value_to_python
 from ros_support import (
     LOG,
     READINGS,
+    ROOT,
     SPEED,
     START,
     SURVEY,
@@ -28,6 +32,9 @@ from sensor_msgs.msg import Range
 from std_msgs.msg import Float64, Header
 
 from nfisam_ros.frontend.measurements import OdometryReading, RangeReading, seconds_of
+from nfisam_ros.io.parameter_files import read_parameter_file
+from nfisam_ros.jit import KERNELS
+from nfisam_ros.msg import BeaconRange
 from nfisam_ros.ros.messages import set_pose, time_message
 
 
@@ -65,6 +72,26 @@ def test_two_nodes_with_different_drivers_work_side_by_side(make_rig):
     wait_for_log(headerless, "arrival time is used")
     assert headerless.log.count("arrival time is used") == 1
     assert "arrival time" not in stamped.log
+
+
+def test_a_cold_start_says_that_it_compiles_finds_a_drivers_topics_and_leaves_no_compiler_behind(make_rig, monkeypatch):
+    """The topics are dwm1001_ros's. Its message is not installed here, so ours stands in."""
+    rig = make_rig({"input.topics": read_parameter_file(ROOT / "config/drivers/dwm1001_ros.yaml")["input.topics"]})
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(rig.folder / "cold"))
+    rig.client.create_publisher(Float64, "ID_0E01/distances", 1)
+    rig.start()
+    wait_for_log(rig, "Compiling the solver's kernels")
+    wrong_type = "ID_0E01/distances carries std_msgs/msg/Float64"
+    rig.wait_for(lambda: wrong_type in rig.statuses["input"].message, "a word on the type")
+    assert f"{rig.namespace}/range" in rig.statuses["input"].message.partition("input.topics could be")[2]
+    rig.publisher(BeaconRange, "ID_5722/distances").publish(BeaconRange(beacon_id="a", range=2.0))
+    wait_for_diagnostic(rig, "ranges_received", 1)
+
+    (compiler,) = psutil.Process(rig.process.pid).children()
+    rig.stop(signal.SIGKILL)
+    with suppress(psutil.NoSuchProcess):
+        rig.wait_for(lambda: compiler.status() == psutil.STATUS_ZOMBIE, "the compiler to end")
+    assert len(list(rig.folder.glob("cold/*/*.nbi"))) < len(KERNELS)
 
 
 def test_a_mapping_that_does_not_fit_the_message_is_reported(make_rig):

@@ -37,7 +37,7 @@ def test_the_only_copy_of_a_map_outlives_a_reset_and_a_loop_while_nothing_can_be
     # There is room for the new run, and none for the old.
     limit_files(rig, checkpoint.stat().st_size - 1000)
     reply = rig.call("reset")
-    assert not reply.success and "not overwritten until it is safe" in reply.message
+    assert reply.success and "Not saved" in reply.message and "not overwritten until it is safe" in reply.message
     again = between(0, 1)
     drive(rig, [*between(0, 4), *again])
     assert not rig.call("save").success
