@@ -59,7 +59,9 @@ def with_tolerant_files(arguments: Sequence[str], folder: Path) -> list[str]:
     for index in range(1, len(arguments)):
         if arguments[index - 1] == "--params-file":
             values = values_for(read_sections(arguments[index]), node_name)
-            document = {"/**": {"ros__parameters": {name: _typed(name, value) for name, value in values.items()}}}
+            # ROS's parser loses its place after an empty mapping.
+            typed = {name: _typed(name, value) for name, value in values.items() if value != {}}
+            document = {"/**": {"ros__parameters": typed}}
             copy = folder / f"{index}-{Path(arguments[index]).name}"
             copy.write_text(yaml.dump(document, Dumper=_Dumper, allow_unicode=True, sort_keys=False), "utf-8")
             arguments[index] = str(copy)

@@ -11,6 +11,7 @@ import pytest
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from rcl_interfaces.srv import GetParameters
 from rclpy.parameter import parameter_value_to_python
+from rig import NODE
 from ros_support import (
     LOG,
     READINGS,
@@ -156,6 +157,7 @@ def test_parameters_are_taken_as_people_write_them(make_rig):
   ros__parameters:
     use_sim_time: false
     range: {sigma: 1, sigam: 2}
+    sensor: {}
     start.pose: []
     beacons:
       ids: [010, 7, Süd]
@@ -166,7 +168,8 @@ def test_parameters_are_taken_as_people_write_them(make_rig):
     range.sigma: 5
 """
     rig.parameter_file.write_text(text, "utf-8-sig", newline="\r\n")
-    rig.start()
+    (others := rig.folder / "others.yaml").write_text("amcl: {ros__parameters: {alpha1: 0.2}}")
+    rig.start((*NODE, "--ros-args", "--params-file", str(others)))
     expected = {"range.sigma": 1.0, "start.pose": [], "beacons.ids": ["010", "7", "Süd"], "beacons.y": [0.0, 1.5]}
     values = rig.call("get_parameters", GetParameters.Request(names=list(expected)), GetParameters).values
     found = [parameter_value_to_python(value) for value in values]
