@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from honesty import Honesty
 
 from nfisam_ros.evaluation.metrics import credible_level
 from nfisam_ros.evaluation.simulator import Tick, World
@@ -17,11 +18,6 @@ from nfisam_ros.io.logs import Log
 from nfisam_ros.mapper import Mapper
 from nfisam_ros.mapping.estimate import Estimate
 from nfisam_ros.settings import Settings
-
-
-def radii_off(cloud: Array, true: Array) -> float:
-    """The error of a cloud's mean over its RMS radius."""
-    return float(np.linalg.norm(cloud.mean(0) - true) / np.sqrt(cloud.var(0).sum()))
 
 
 @dataclass(frozen=True)
@@ -59,9 +55,11 @@ class Drive:
         """The index of each keyframe's tick."""
         return np.searchsorted(self.stamps, stamps - 0.5 / self.world.odometry_rate)
 
-    def path_error(self, stamps: Array, path: Array) -> float:
-        """RMSE of rows of x, y, yaw and z, after a turn about the vertical and a shift."""
+    def path_error(self, stamps: Array, path: Array, aligned: bool = True) -> float:
+        """RMSE of rows of x, y, yaw and z, as they are or after a turn about the vertical and a shift."""
         true = self.truth[self.ticks_at(stamps)]
+        if not aligned:
+            return float(np.sqrt(np.square(path - true)[:, [0, 1, 3]].sum(1).mean()))
         misses = se2.to_world(se2.rigid_alignment(path[:, :2], true[:, :2]), path) - true[:, :2]
         return float(np.sqrt(np.square(misses).sum(1).mean() + np.var(path[:, 3] - true[:, 3])))
 
@@ -88,9 +86,14 @@ class Outcome:
     """Of the CPU, for all updates and for drawing the `samples`."""
 
     @property
-    def path_error(self) -> float:
+    def path(self) -> tuple[Array, Array]:
+        """The stamps, and the x, y, yaw and z at each."""
         stamps, poses = self.estimate.path
-        return self.drive.path_error(stamps, np.column_stack([poses, self.estimate.heights_and_tilts[:, 0]]))
+        return stamps, np.column_stack([poses, self.estimate.heights_and_tilts[:, 0]])
+
+    @property
+    def path_error(self) -> float:
+        return self.drive.path_error(*self.path)
 
     @property
     def missing_beacons(self) -> int:
@@ -98,35 +101,21 @@ class Outcome:
 
     @property
     def overconfidence(self) -> float:
-        """The worst beacon's error in plan over its cloud's RMS radius, with each sample aligned by its own path."""
-        return max(radii_off(cloud, true) for cloud, true in self._beacons(self._alignments))
+        return self.honesty().of_beacons(self.drive.world.beacon_positions)
+
+    def honesty(self, aligned: bool = True) -> Honesty:
+        track = np.column_stack([self.drive.stamps, self.drive.truth[:, :2]])
+        return Honesty(self.samples, self.estimate.stamps, track, aligned)
 
     def credible_levels(self, aligned: bool) -> dict[str, list[float]]:
         """For each beacon in plan and for the last pose, the mass of the smallest region that holds the truth.
 
         Unless `aligned`, the regions are in the map's frame. The first pose fixes that, and it is the truth's too.
         """
-        frames = self._alignments if aligned else np.zeros(3)
-        last = se2.compose(frames, self.samples[self.estimate.pose])
+        honesty = self.honesty(aligned)
+        last = se2.compose(honesty.frames, self.samples[self.estimate.pose])
         true_last = self.drive.truth[self.drive.ticks_at(np.array(self.estimate.stamp)), :3]
         return {
-            "beacons": [credible_level(cloud, true) for cloud, true in self._beacons(frames)],
+            "beacons": [credible_level(*each) for each in honesty.beacons(self.drive.world.beacon_positions)],
             "last pose": [credible_level(last, true_last)],
         }
-
-    def _beacons(self, frames: Array) -> list[tuple[Array, Array]]:
-        """Each cloud, with its samples moved by these poses, and its true place."""
-        places, beacons = self.drive.world.beacon_positions, self.estimate.beacons
-        return [
-            (se2.to_world(frames, self.samples[beacon]), places[name])
-            for name, beacon in beacons.items()
-            if name in places
-        ]
-
-    @cached_property
-    def _alignments(self) -> Array:
-        """For each joint sample, the turn and shift that lay its path best on the true one."""
-        stamps = {pose: stamp for pose, stamp in self.estimate.stamps.items() if pose in self.samples}
-        true = self.drive.truth[self.drive.ticks_at(np.array(list(stamps.values()))), :2]
-        paths = np.stack([self.samples[pose][:, :2] for pose in stamps], 1)
-        return np.array([se2.rigid_alignment(path, true) for path in paths])

@@ -8,18 +8,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from drives import radii_off
+from honesty import Honesty
 from scipy.io import loadmat
 
-from nfisam_ros.evaluation.metrics import path_error, truth_at
+from nfisam_ros.evaluation.metrics import path_error
 from nfisam_ros.evaluation.plaza import PLAZA_PARAMETERS, plaza_log
 from nfisam_ros.frontend.measurements import OdometryReading, RangeReading
-from nfisam_ros.frontend.roster import beacon_variable
 from nfisam_ros.graph import se2
 from nfisam_ros.graph.variables import Array
 from nfisam_ros.inference.kernels.compilation import compile_kernels
 from nfisam_ros.io.logs import Log
-from nfisam_ros.io.results import Run
 from nfisam_ros.offline import solve
 from nfisam_ros.settings import Settings
 
@@ -80,15 +78,6 @@ def plaza_cases() -> Iterator[Case]:
         yield "Plaza2, surveyed", partial(plaza_log, 2), values
 
 
-def overconfidence(log: Log, run: Run) -> float:
-    """The worst beacon's error over its cloud's RMS radius, with each joint sample aligned by its own path."""
-    true = truth_at(run.stamps, log.truth)
-    paths, places = np.stack([run.samples[pose][:, :2] for pose in true], 1), np.array(list(true.values()))
-    frames = np.array([se2.rigid_alignment(path, places) for path in paths])
-    clouds = {name: se2.to_world(frames, run.samples[beacon_variable(name)]) for name in log.beacons}
-    return max(radii_off(clouds[name], at[:2]) for name, at in log.beacons.items())
-
-
 def _integrated(stamps: Array, speeds: Array, turn_rates: Array) -> list[OdometryReading]:
     seconds = np.diff(stamps, prepend=stamps[0])
     yaws = np.cumsum(turn_rates * seconds)
@@ -113,7 +102,7 @@ def main() -> None:
         cells = (
             ", ".join(values) or "nothing",
             ", ".join(f"{error:.3f}" for error in errors),
-            ", ".join(f"{overconfidence(log, run):.1f}" for run in runs),
+            ", ".join(f"{Honesty(run.samples, run.stamps, log.truth).of_beacons(log.beacons):.1f}" for run in runs),
             ", ".join(str(len(run.report["suspect_beacons"])) for run in runs),
             ", ".join(str(run.report["warning_count"]) for run in runs),
             ", ".join(f"{run.report['solve_seconds']:.1f}" for run in runs),

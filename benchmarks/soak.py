@@ -1,7 +1,8 @@
 """Plays a shift through the real node as fast as it takes it, with outliers, dropouts, standstills and kill -9s.
 
-It passes if, from the second hour to the last, memory and latency grow by under 10 %, and no hour's error is more
-than twice the first hour's. The kills fall in the first hour and late in the last, so that no restart hides a leak.
+It passes if, from the second hour to the last, memory and latency grow by under 10 %, no hour's error is more than
+twice the first hour's, and the beacons' spreads stay honest. The kills fall in the first hour and late in the last, so
+that no restart hides a leak.
 """
 
 import argparse
@@ -18,13 +19,18 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+from honesty import Honesty
 from rig import Rig, loopback_ros
 
+from nfisam_ros.evaluation.flaws import FLAWS
 from nfisam_ros.evaluation.metrics import path_error
-from nfisam_ros.evaluation.simulator import WORLDS, Tick
+from nfisam_ros.evaluation.simulator import WORLDS, Tick, World
+from nfisam_ros.frontend.measurements import planar_pose, seconds_of
 from nfisam_ros.graph import se2
+from nfisam_ros.graph.variables import Array
+from nfisam_ros.mapper import Mapper
 
-WORLD = replace(
+YARD = replace(
     WORLDS["demo"],
     path="plaza",
     columns=41,
@@ -37,17 +43,24 @@ WORLD = replace(
     stop_every=450,
     stop_seconds=60.0,
 )
+SITES = {"yard": YARD, "hall": WORLDS["hall"]}
+OVERCONFIDENCE = 3.5
+_CHECKPOINT = "shift.npz"
 _RANGE_DROPOUT, _ODOMETRY_DROPOUT = (420.0, 30.0), (330.0, 2.0)
 """Every so many seconds, for so many."""
 _LEAD_TICKS, _LEAD_METRES = 20, 40.0
 """How far the player may run ahead of the published pose, and of the solved path."""
-_LOST_TICKS = round(30 * WORLD.odometry_rate)
+_LOST_SECONDS = 30.0
 """A crash loses up to one checkpoint period. That timer runs on the wall clock, so here a save stands in for it."""
 
 
 @dataclass
 class Hour:
     error: float = math.nan
+    pose_error: float = math.nan
+    """Of the poses as they were published during the hour, after one turn and shift."""
+    overconfidence: float = math.nan
+    """Of the worst beacon, at the hour's end."""
     megabytes: float = 0.0
     latencies: list[float] = field(default_factory=list)
     """The node's own median, once a second, of the time from a range's arrival to the published estimate."""
@@ -61,8 +74,10 @@ class Hour:
 
 
 class Shift:
-    def __init__(self, rig: Rig) -> None:
-        self.rig, self._ticks = rig, WORLD.drive()
+    def __init__(self, rig: Rig, world: World) -> None:
+        self.rig, self.world, self._ticks = rig, world, world.drive()
+        self._truth = np.empty((0, 3))
+        """The time, x and y of the hours that are over."""
         self._odometry_origin = np.zeros(3)
         self._unsolved: deque[float] = deque()
         """The stamp of each tick in motion that the path has not reached."""
@@ -72,13 +87,17 @@ class Shift:
 
     def play_hour(self, ticks: int, kills_at: set[int]) -> Hour:
         hour, truth, began = Hour(kills=len(kills_at)), [], time.monotonic()
+        rate, published = round(self.world.odometry_rate), {}
         for index, tick in enumerate(islice(self._ticks, ticks)):
-            if index + _LOST_TICKS in kills_at:
+            if index + round(_LOST_SECONDS * rate) in kills_at:
                 self.rig.call("save")
             if index in kills_at:
                 self._crash(tick)
             self._send(tick)
             truth.append([tick.odometry.stamp, *tick.truth[:2]])
+            if index % rate == 0 and self.rig.received["nfisam/pose"]:
+                message = self.rig.latest("nfisam/pose")
+                published[seconds_of(message.header.stamp)] = planar_pose(message.pose.pose)
             if self.rig.reports > self._reports:
                 self._take_note(hour)
         self._await_path()
@@ -86,7 +105,16 @@ class Shift:
         self._take_note(hour)
         hour.error = path_error(*self.rig.path(), np.array(truth))
         hour.path_bytes, hour.wall_seconds = len(self.rig.received["nfisam/path"][-1]), time.monotonic() - began
+        hour.pose_error = path_error(published, published.values(), np.array(truth))
+        self._truth = np.vstack([self._truth, truth])
+        hour.overconfidence = self._overconfidence(self._truth)
         return hour
+
+    def _overconfidence(self, truth: Array) -> float:
+        """The topics have no joint samples of the path and the beacons, but a checkpoint does."""
+        self.rig.call("save")
+        estimate = Mapper.load(self.rig.folder / _CHECKPOINT).estimate
+        return Honesty(estimate.posterior.sample(), estimate.stamps, truth).of_beacons(self.world.beacon_positions)
 
     def _send(self, tick: Tick) -> None:
         rig, stamp = self.rig, tick.odometry.stamp
@@ -105,7 +133,7 @@ class Shift:
         while self._unsolved and self._unsolved[0] <= self.rig.stamp("nfisam/path"):
             self._unsolved.popleft()
         answered = len(self._unanswered) < _LEAD_TICKS or self.rig.stamp("nfisam/pose") >= self._unanswered[0] - 1e-3
-        return answered and len(self._unsolved) * WORLD.speed / WORLD.odometry_rate < _LEAD_METRES
+        return answered and len(self._unsolved) * self.world.speed / self.world.odometry_rate < _LEAD_METRES
 
     def _await_path(self) -> None:
         """An hour is scored once its input is solved. Just after a crash, the newest pose is still a guess."""
@@ -148,13 +176,15 @@ def _is_out(stamp: float, period: float, seconds: float) -> bool:
     return stamp % period < seconds
 
 
-def soak(folder: Path, hours: int, hour_seconds: float, kills: int) -> Iterator[Hour]:
-    parameters = WORLD.parameters() | {"node.checkpoint": str(folder / "shift.npz")}
-    ticks, rng = round(hour_seconds * WORLD.odometry_rate), np.random.default_rng(0)
+def soak(folder: Path, hours: int, hour_seconds: float, kills: int, world: World = YARD) -> Iterator[Hour]:
+    """The noise is given only in a world without flaws, since in the others it is not the whole error."""
+    parameters = world.tag_parameters() if world.flaws else world.parameters()
+    parameters |= {"node.checkpoint": str(folder / _CHECKPOINT)}
+    ticks, rng = round(hour_seconds * world.odometry_rate), np.random.default_rng(0)
     counts = {0: kills - kills // 2, hours - 1: kills // 2}
     with Rig(folder, parameters, ["nfisam/pose", "nfisam/path", "nfisam/samples"]) as rig:
         rig.start()
-        shift = Shift(rig)
+        shift = Shift(rig, world)
         for index in range(hours):
             moments = rng.choice(np.arange(ticks // 2, ticks * 9 // 10), counts.get(index, 0), replace=False)
             yield shift.play_hour(ticks, set(moments))
@@ -166,17 +196,23 @@ def main() -> int:
     parser.add_argument("--hour-seconds", type=float, default=3600.0, help="shortens an hour, for a trial")
     parser.add_argument("--kills", type=int, default=5, help="default 5")
     parser.add_argument("--out", type=Path, help="keep the node's log and checkpoint in this new folder")
+    parser.add_argument("--world", choices=SITES, default="yard", help="default yard")
+    parser.add_argument("--flaws", nargs="+", choices=FLAWS, default=(), metavar="FLAW", help=", ".join(FLAWS))
     args, hours = parser.parse_args(), []
-    print("hour  kills  error, m  peak memory, MB  latency, s  ~/path, kB  wall, s")
+    world = replace(SITES[args.world], flaws=tuple(args.flaws))
+    print("hour  kills  error, m  live pose, m  overconfidence  peak memory, MB  latency, s  ~/path, kB  wall, s")
     with loopback_ros(), tempfile.TemporaryDirectory() as folder:
-        for hour in soak(Path(args.out or folder).absolute(), args.hours, args.hour_seconds, args.kills):
+        for hour in soak(Path(args.out or folder).absolute(), args.hours, args.hour_seconds, args.kills, world):
             hours.append(hour)
-            figures = f"{hour.error:9.3f} {hour.megabytes:16.0f} {hour.latency:11.3f} {hour.path_bytes / 1e3:11.0f}"
+            errors = f"{hour.error:9.3f} {hour.pose_error:13.3f} {hour.overconfidence:15.2f}"
+            figures = f"{errors} {hour.megabytes:16.0f} {hour.latency:11.3f} {hour.path_bytes / 1e3:11.0f}"
             print(f"{len(hours):4} {hour.kills:6} {figures} {hour.wall_seconds:8.0f}", flush=True)
     ratios = {
         "memory, last hour over second": (hours[-1].megabytes / hours[1].megabytes, 1.1),
         "latency, last hour over second": (hours[-1].latency / hours[1].latency, 1.1),
         "error, worst hour over first": (max(hour.error for hour in hours) / hours[0].error, 2.0),
+        "live pose, worst hour over first": (max(hour.pose_error for hour in hours) / hours[0].pose_error, 2.0),
+        "overconfidence, worst hour": (max(hour.overconfidence for hour in hours), OVERCONFIDENCE),
     }
     for name, (ratio, limit) in ratios.items():
         print(f"{name}: {ratio:.2f} ({'within' if ratio < limit else 'BEYOND'} {limit})")

@@ -61,8 +61,8 @@ def run(args: argparse.Namespace) -> None:
     print("Its noise:", _as_options(world.parameters()))
     if world.flaws or world.climb:
         print("Its flaws:", _as_options(world.flaw_parameters(), digits=4))
-    if any(world.tag):
-        print("Its tag, which is not learned:", _as_options(world.tag_parameters(), digits=6))
+    if tags := world.tag_parameters():
+        print("Its tags:", _as_options(tags, digits=6))
 
 
 def _as_options(parameters: Mapping[str, Any], digits: int = 3) -> str:

@@ -7,9 +7,10 @@ from functools import lru_cache
 import numpy as np
 from numpy.random import Generator
 
+from nfisam_ros.evaluation.quirks import QUIRKS
 from nfisam_ros.graph.variables import Array
 
-FLAWS = {
+STEADY_FLAWS = {
     "wheels": "odometry reads 3 to 6 % long or short, and pulls to one side",
     "gyro": "the heading drifts in time, also while the robot stands",
     "delays": "each beacon's ranges have an offset of their own",
@@ -18,6 +19,7 @@ FLAWS = {
     "noisy": "ranges are eight times as noisy",
     "slippery": "odometry is five times as noisy",
 }
+FLAWS = STEADY_FLAWS | QUIRKS
 SHADOWED_SHARE = 0.2
 
 _NOISY, _SLIPPERY = 8.0, 5.0

@@ -14,6 +14,7 @@ from numpy.random import Generator
 from nfisam_ros.errors import InputError
 from nfisam_ros.evaluation import flight, paths
 from nfisam_ros.evaluation.flaws import FLAWS, SHADOWED_SHARE, SensorErrors
+from nfisam_ros.evaluation.quirks import Driver, Quirks
 from nfisam_ros.frontend.measurements import OdometryReading, RangeReading
 from nfisam_ros.graph import se2
 from nfisam_ros.graph.factors import Prior, RelativePose
@@ -53,7 +54,7 @@ class _Answer(NamedTuple):
 
 @dataclass(frozen=True)
 class Tick:
-    """One odometry reading, the ranges since the one before, and the true pose at its stamp."""
+    """One odometry reading, the ranges that have come since the one before, and the true pose at its stamp."""
 
     odometry: OdometryReading
     ranges: list[RangeReading]
@@ -139,9 +140,19 @@ class World:
     def errors(self) -> SensorErrors:
         return SensorErrors.drawn(self.flaws, self.beacons, self._rng("flaws"))
 
+    @cached_property
+    def quirks(self) -> Quirks:
+        return Quirks.drawn(self.flaws, self.beacons, self._rng("quirks"))
+
     @property
     def tag(self) -> tuple[float, float, float]:
+        """Where it is meant to be."""
         return self.tag_x, self.tag_y, self.tag_z
+
+    @cached_property
+    def tag_places(self) -> dict[str, tuple[float, float, float]]:
+        """Where each tag truly is, by its name."""
+        return self.quirks.tag_places(*self.tag)
 
     @property
     def pose_count(self) -> int:
@@ -162,14 +173,16 @@ class World:
             "odometry.rotation_noise": yaw,
         } | ({"odometry.height_noise": forward} if self.climb else {})
 
-    def tag_parameters(self) -> dict[str, float]:
-        """The settings that say where the tag is, which is not learned."""
-        return {f"sensor.{axis}": metres for axis, metres in zip("xyz", self.tag, strict=True) if metres}
+    def tag_parameters(self) -> dict[str, Any]:
+        """The settings that say where the tags are, if the robot's user knows that."""
+        return {} if self.quirks.lever else self._tag_settings()
 
     def flaw_parameters(self) -> dict[str, Any]:
-        """The true values of all else that can be learned."""
-        errors = self.errors
+        """The true values of all else that a setting can give."""
+        errors, quirks = self.errors, self.quirks
         return {
+            **(self._tag_settings() if quirks.lever else {}),
+            **({"range.time_offset": -quirks.latency} if quirks.latency else {}),
             "range.offset": 0.0,
             "range.correlation": 0.0,
             "range.outlier_probability": min(self.outliers + SHADOWED_SHARE * ("walls" in self.flaws), _MOST_OUTLIERS),
@@ -225,28 +238,33 @@ class World:
         """Dense readings, without end unless `steps` is given. Outliers read long, as blocked signals do."""
         rng, ranges_taken = self._rng("noise"), 0
         polled: Polled = {}
-        before = np.array(self.tag)
+        driver, names, tag_rng = Driver(self.quirks, START_TIME), list(self.tag_places), self._rng("tags")
+        before = np.array(list(self.tag_places.values()))
         for tick, (odometry, truth, height) in enumerate(self._motion(steps, rng)):
-            now, tag = tick / self.odometry_rate, flight.tag_place(truth, height, odometry.tilt, self.tag)
-            heard: list[tuple[RangeReading, float]] = []
+            now = tick / self.odometry_rate
+            tags = np.array([flight.tag_place(truth, height, odometry.tilt, at) for at in self.tag_places.values()])
             while (due := (ranges_taken + 0.5) / self.range_rate) <= now:
                 ranges_taken += 1
-                place = tag + (before - tag) * (now - due) * self.odometry_rate
-                heard += self._range_readings(START_TIME + due, place, polled, rng)
-            before = tag
+                places, tag = tags + (before - tags) * (now - due) * self.odometry_rate, tag_rng.integers(len(names))
+                for taken in self._range_readings(START_TIME + due, names[tag], places[tag], truth[2], polled, rng):
+                    driver.take(*taken)
+            before, heard = tags, list(driver.arrived(odometry.stamp))
             yield Tick(odometry, [reading for reading, _ in heard], truth, height, [detour for _, detour in heard])
 
     def _motion(self, steps: int | None, rng: Generator) -> Iterator[tuple[OdometryReading, Array, float]]:
         """Each odometry reading, with the true pose and height. Gravity makes the tilt exact."""
         truth, odometry, sigmas, climb_rng = np.zeros(3), np.zeros(3), self._odometry_noise, self._rng("climb")
         metres, height, height_error, tilt = 0.0, 0.0, 0.0, (0.0, 0.0)
+        period = 1 / self.odometry_rate
+        biases = self.quirks.gyro_biases(period, self._rng("gyro"))
         yield OdometryReading(START_TIME, odometry), truth, height
         for tick, (distance, turn) in enumerate(self._increments(steps), 1):
             noise = sigmas * np.sqrt([distance, distance, distance + abs(turn)]) * rng.standard_normal(3)
             planned, noisy = (distance, 0.0, turn), (distance + noise[0], noise[1], turn + noise[2])
             made, read = (noisy, planned) if self.open_loop else (planned, noisy)
             truth = _moved(truth, *made)
-            odometry = _moved(odometry, *self.errors.misread(read, 1 / self.odometry_rate))
+            forward, sideways, turned = self.errors.misread(read, period)
+            odometry = _moved(odometry, forward, sideways, turned + next(biases) * period)
             now, metres = tick / self.odometry_rate, metres + distance
             if self.climb:
                 below, height, tilt = height, flight.height_after(metres, self.climb), flight.tilt_after(now)
@@ -257,7 +275,13 @@ class World:
     def _odometry_noise(self) -> Array:
         """Forwards, sideways and in yaw, per square root of a metre."""
         sigmas = np.array([self.forward_sigma, self.sideways_sigma, self.yaw_sigma])
-        return sigmas * self.errors.odometry_gain / math.sqrt(self.step)
+        return sigmas * self.errors.odometry_gain * self.quirks.odometry_gain / math.sqrt(self.step)
+
+    def _tag_settings(self) -> dict[str, Any]:
+        axes = dict(zip("xyz", np.transpose(list(self.tag_places.values())).tolist(), strict=True))
+        if len(self.tag_places) > 1:
+            return {"tags.ids": list(self.tag_places)} | {f"tags.{axis}": metres for axis, metres in axes.items()}
+        return {f"sensor.{axis}": metres for axis, (metres,) in axes.items() if metres}
 
     @cached_property
     def _places(self) -> Array:
@@ -353,19 +377,19 @@ class World:
             yield Range(pose, [Beacon(f"L{index}") for index in candidates], reading, self.range_sigma, outliers=nulls)
 
     def _range_readings(
-        self, stamp: float, place: Array, polled: Polled, rng: Generator
+        self, stamp: float, tag: str, place: Array, yaw: float, polled: Polled, rng: Generator
     ) -> Iterator[tuple[RangeReading, float]]:
         """Each comes with its detour."""
         errors = self.errors
         for beacon, distance, candidates in self._answers(place, 1, polled, rng):
             detour = abs(rng.normal(0, self.outlier_sigma)) if rng.random() < self.outliers else 0.0
             detour += errors.detour(beacon, place)
+            x, y, _ = (self._places[beacon] - place).tolist()
+            distance += self.quirks.excess(beacon, tag, place, math.atan2(y, x) - yaw)
             read = rng.normal(distance + detour - errors.offsets[beacon], self.range_sigma * errors.range_gain)
             ids = tuple(map(str, candidates))
-            yield (
-                RangeReading(stamp, ids[0], read) if len(ids) == 1 else RangeReading(stamp, "", read, 0.0, ids),
-                detour,
-            )
+            beacon_id, candidate_ids = (ids[0], ()) if len(ids) == 1 else ("", ids)
+            yield RangeReading(stamp, beacon_id, read, candidate_ids=candidate_ids, tag=tag), detour
 
 
 def _moved(pose: Array, forward: float, sideways: float, turn: float) -> Array:

@@ -23,6 +23,8 @@ sweep = pytest.importorskip("sweep")
 drives = pytest.importorskip("drives")
 drive_oracle = pytest.importorskip("drive_oracle")
 untuned = pytest.importorskip("untuned")
+honesty = pytest.importorskip("honesty")
+waking = pytest.importorskip("waking")
 
 
 def test_compare_gives_a_verdict_on_each_target(tmp_path, capsys):
@@ -158,7 +160,7 @@ def untuned_rows(capsys, monkeypatch, *arguments):
 
 def test_untuned_gives_a_verdict_on_each_target(capsys, monkeypatch):
     monkeypatch.setitem(untuned.ERROR_OVER_ORACLE, "hall", 0.1)
-    *_, (case, best, error, overconfidence, missing, _, cost) = untuned_rows(
+    *_, (case, best, error, overconfidence, _, missing, _, cost) = untuned_rows(
         capsys, monkeypatch, "hall+gyro", "--seeds", "0"
     )
     assert case == "hall+gyro"
@@ -194,3 +196,23 @@ def test_a_paths_error_ignores_a_turn_and_a_shift_but_not_a_mirror_or_a_wrong_he
     assert drive.path_error(drive.stamps, moved) < 1e-9
     assert drive.path_error(drive.stamps, drive.truth * [1, -1, -1, 1]) > 1
     assert drive.path_error(drive.stamps, drive.truth * [1, 1, 1, 0]) == pytest.approx(drive.truth[:, 3].std())
+
+
+def test_honesty_is_the_error_over_the_spread_whatever_the_frame():
+    rng, track = np.random.default_rng(0), np.column_stack([range(200), np.linspace(0, 50, 200), np.zeros(200)])
+    means = track[:, 1:] + 0.3 * (-1) ** np.arange(200)[:, None] * [0, 1]
+    clouds = {f"X{at}": rng.normal(mean, 0.1 / np.sqrt(2), (300, 2)) for at, mean in enumerate(means)}
+    clouds["La"] = rng.normal([25, 7], 0.5 / np.sqrt(2), (300, 2))
+    moved = {name: se2.to_world(np.array([3, -2, 1.0]), cloud) for name, cloud in clouds.items()}
+    scores = honesty.Honesty(moved, {f"X{at}": at for at in range(200)}, track)
+    assert scores.of_path() == pytest.approx(3, rel=0.05)
+    assert scores.of_beacons({"a": np.array([25, 5.0]), "unheard": np.zeros(2)}) == pytest.approx(4, rel=0.2)
+
+
+def test_a_waking_robot_is_found_in_a_true_map_and_sure_and_wrong_in_a_shifted_one():
+    drive = drives.Drive(replace(WORLDS["hall"], poses=4))
+    values = drive.world.flaw_parameters() | drive.world.parameters() | drive.survey | {"start.pose": [0, 0, 0]}
+    settings = Settings().with_values(values | {"solver.particles": 300})
+    right, shifted = (waking.wake_up(drive.ticks[:30], settings, np.array([x, 0, 0.0])) for x in (0, 5))
+    assert right.sure_and_wrong == right.blamed == 0 and right.found_after < 2
+    assert shifted.found_after == pytest.approx(3) and shifted.sure_and_wrong > 1

@@ -6,7 +6,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from nfisam_ros.cli.main import main
-from nfisam_ros.evaluation.flaws import FLAWS
+from nfisam_ros.evaluation.flaws import FLAWS, STEADY_FLAWS
 from nfisam_ros.evaluation.simulator import WORLDS, World
 from nfisam_ros.graph import se2
 from nfisam_ros.io.logs import read_log
@@ -85,10 +85,10 @@ def test_a_flaw_is_the_same_in_any_mix():
 
 @pytest.mark.parametrize("site", ["hall", "flight", "harbour", "plant"])
 def test_the_command_writes_a_flawed_log_and_prints_its_true_settings(tmp_path, capsys, site):
-    assert main(["simulate", "--world", site, "--poses", "5", "--flaws", *FLAWS, "--out", str(tmp_path)]) == 0
+    assert main(["simulate", "--world", site, "--poses", "5", "--flaws", *STEADY_FLAWS, "--out", str(tmp_path)]) == 0
     words = shlex.split(capsys.readouterr().out)
     settings = Settings().with_values(dict(word.split("=") for word in words if "=" in word))
-    world = replace(WORLDS[site], flaws=tuple(FLAWS))
+    world = replace(WORLDS[site], flaws=tuple(STEADY_FLAWS))
     assert settings.beacons.offsets == pytest.approx(world.errors.offsets, abs=1e-3)
     assert settings.odometry.scale == pytest.approx(world.errors.scale, abs=1e-3)
     assert (settings.sensor.x, settings.sensor.y, settings.sensor.z) == world.tag
