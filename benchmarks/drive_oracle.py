@@ -4,13 +4,9 @@ It is least squares from the truth, with a pose at every odometry reading and ev
 told the noise and which flaws there are, and must estimate their sizes.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import numpy as np
 from drives import Drive
-from scipy import sparse
-from scipy.sparse.linalg import splu
+from least_squares import Term, minimised
 
 from nfisam_ros.evaluation.flight import tag_place
 from nfisam_ros.graph import se2
@@ -18,21 +14,10 @@ from nfisam_ros.graph.variables import Array
 
 _ITERATIONS = 8
 """Gauss-Newton steps at most. From the truth, three are usually enough."""
-_CONVERGED = 1e-3
-"""Metres. The errors to be measured are centimetres."""
-_DIFFERENCE = 1e-6
-"""The step of the numerical slopes."""
 _STANDING_SIGMAS = 1e-4, 1e-4, 1e-5, 1e-4
 """Of x, y, yaw and z over one reading. A standing robot has no noise at all, which least squares cannot take."""
 _BEACON_SIGMAS = 100.0, 100.0, 3.0, 0.5
 """Metres, of x, y, z and the offset. These faint priors hold a beacon that few good ranges reach."""
-
-
-class _Term(NamedTuple):
-    residuals: Callable[[Array], Array]
-    """From the values, shape (count, width), to whitened residuals, shape (count, dim)."""
-    columns: Array
-    """Where the values lie in the state."""
 
 
 def oracle_path(drive: Drive) -> Array:
@@ -52,21 +37,12 @@ def oracle_path(drive: Drive) -> Array:
     terms = [
         _odometry(drive, at_poses, at_drift),
         _ranges(drive, at_poses, at_beacons),
-        _Term(lambda values: (values - beacons) / _BEACON_SIGMAS, at_beacons),
+        Term(lambda values: (values - beacons) / _BEACON_SIGMAS, at_beacons),
     ]
-    for _ in range(_ITERATIONS):
-        residuals, slopes = zip(*(_linearised(term, state) for term in terms), strict=True)
-        jacobian = sparse.vstack(slopes).tocsc()[:, is_free]
-        # The poses come first and form a chain, so this order fills in little.
-        solver = splu((jacobian.T @ jacobian).tocsc(), "NATURAL", diag_pivot_thresh=0.0)
-        step = solver.solve(jacobian.T @ np.concatenate(residuals))
-        state[is_free] -= step
-        if np.abs(step).max() < _CONVERGED:
-            break
-    return state[at_poses]
+    return minimised(terms, state, is_free, _ITERATIONS)[at_poses]
 
 
-def _odometry(drive: Drive, at_poses: Array, at_drift: Array) -> _Term:
+def _odometry(drive: Drive, at_poses: Array, at_drift: Array) -> Term:
     poses, noise = np.array([reading.pose for reading in drive.odometry]), drive.world.parameters()
     read, rises = se2.between(poses[:-1], poses[1:]), np.diff([reading.height for reading in drive.odometry])
     true, seconds = se2.between(drive.truth[:-1, :3], drive.truth[1:, :3]), np.diff(drive.stamps)
@@ -83,10 +59,10 @@ def _odometry(drive: Drive, at_poses: Array, at_drift: Array) -> _Term:
         turn = motion[:, 2] + per_metre * read[:, 0] + per_second * seconds - read[:, 2]
         return np.column_stack([drive.world.errors.scale * shift, turn, after[:, 3] - before[:, 3] - rises]) / sigmas
 
-    return _Term(residuals, np.hstack([at_poses[:-1], at_poses[1:], np.tile(at_drift, (len(read), 1))]))
+    return Term(residuals, np.hstack([at_poses[:-1], at_poses[1:], np.tile(at_drift, (len(read), 1))]))
 
 
-def _ranges(drive: Drive, at_poses: Array, at_beacons: Array) -> _Term:
+def _ranges(drive: Drive, at_poses: Array, at_beacons: Array) -> Term:
     """A range is taken between the tag's places at the ticks before and after it."""
     good = [
         (index, int(reading.beacon_id), reading.stamp, reading.distance)
@@ -106,12 +82,4 @@ def _ranges(drive: Drive, at_poses: Array, at_beacons: Array) -> _Term:
         place = earlier * tag(values[:, :4], arms[ticks - 1]) + (1 - earlier) * tag(values[:, 4:8], arms[ticks])
         return (np.linalg.norm(values[:, 8:11] - place, axis=1) - values[:, 11] - distances)[:, None] / sigma
 
-    return _Term(residuals, np.hstack([at_poses[ticks - 1], at_poses[ticks], at_beacons[beacons]]))
-
-
-def _linearised(term: _Term, state: Array) -> tuple[Array, sparse.coo_matrix]:
-    values, width = state[term.columns], term.columns.shape[1]
-    here = term.residuals(values)
-    slopes = np.stack([term.residuals(values + nudge) - here for nudge in _DIFFERENCE * np.eye(width)], -1)
-    places = np.arange(here.size).repeat(width), term.columns.repeat(here.shape[1], 0).ravel()
-    return here.ravel(), sparse.coo_matrix((slopes.ravel() / _DIFFERENCE, places), (here.size, len(state)))
+    return Term(residuals, np.hstack([at_poses[ticks - 1], at_poses[ticks], at_beacons[beacons]]))

@@ -29,6 +29,8 @@ def summary(result: Run, out: Path, in_true_frame: bool) -> Iterator[str]:
     if "aligned_rmse" in report:
         unaligned = f" ({report['rmse']:.3f} m without alignment)" if in_true_frame else ""
         yield f"Aligned RMSE: {report['aligned_rmse']:.3f} m{unaligned}"
+    if "poses_without_truth" in report:
+        yield f"Left out of the error, as the truth does not cover them: {report['poses_without_truth']} poses"
     if "ambiguous_miss" in report:
         miss = report["ambiguous_miss"]
         yield f"The ambiguous beacons are left out. Each has a sample within {miss:.2f} m of the truth."

@@ -1,6 +1,7 @@
 """Scores of an estimate: against the truth, against reference samples, and against the factors."""
 
 from collections.abc import Iterable, Mapping
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,8 @@ Named = Mapping[Any, Array]
 
 _MMD_SAMPLES = 1000
 _KERNEL_WIDTHS = (1.0, 1 / 3, 1 / 10)
+_GAP_PERIODS, _GAP_SECONDS = 5, 1.0
+"""A truth has a gap where its rows are further apart than both. A straight line across one is no truth."""
 
 
 def named_by_dim(samples: Named, dim: int) -> list[str]:
@@ -57,10 +60,19 @@ def spatial_rmse(ours: Array, true: Array, may_tilt: bool) -> float:
     return float(np.sqrt(np.square(ours - true).sum(1).mean()))
 
 
+def has_truth(stamps: Array, times: Array) -> Array:
+    """Which stamps lie within the sorted times of a truth, and in no gap of it."""
+    before, after = np.searchsorted(times, stamps, "right") - 1, np.searchsorted(times, stamps)
+    periods = np.diff(np.unique(times))
+    longest = max(_GAP_PERIODS * np.median(periods), _GAP_SECONDS) if len(periods) else 0.0
+    ends = np.concatenate([[-np.inf], times, [np.inf]])
+    return np.asarray(ends[after + 1] - ends[before + 1] <= longest)
+
+
 def truth_at(stamps: Mapping[Any, float], track: Array) -> dict[Any, Array]:
-    """The true x and y at each stamp that a log's (time, x, y) truth spans."""
+    """The true x and y at each stamp that a log's (time, x, y) truth spans, except in its gaps."""
     time, x, y = track[np.argsort(track[:, 0], kind="stable")].T[:3]
-    spanned = {name: stamp for name, stamp in stamps.items() if time[0] <= stamp <= time[-1]}
+    spanned = dict(compress(stamps.items(), has_truth(np.array(list(stamps.values())), time)))
     at = np.array(list(spanned.values()))
     return dict(zip(spanned, np.column_stack([np.interp(at, time, x), np.interp(at, time, y)]), strict=True))
 

@@ -34,9 +34,19 @@ def errors(source: Graph | Log, run: Run) -> dict[str, float]:
     clouds = {name: estimate.pop(name) for name in ambiguous if name in estimate}
     if estimate.keys().isdisjoint(truth):
         return {}
+    if isinstance(source, Log):
+        return _path_errors(source, run, estimate, truth)
     frame = se2.rigid_alignment(*metrics.paired_positions(estimate, truth))
     misses = [np.linalg.norm(se2.to_world(frame, clouds[n]) - truth[n][:2], axis=1).min() for n in clouds if n in truth]
     return _mean_errors(source, run, estimate, truth) | ({"ambiguous_miss": float(max(misses))} if misses else {})
+
+
+def _path_errors(log: Log, run: Run, path: Named, truth: Named) -> dict[str, float]:
+    """A lone pose can be aligned with any truth, so it has no aligned error."""
+    scores, unscored = _mean_errors(log, run, path, truth), len(path.keys() - truth.keys())
+    if len(path) - unscored < 2:
+        del scores["aligned_rmse"]
+    return scores | ({"poses_without_truth": unscored} if unscored else {})
 
 
 def _mean_errors(source: Graph | Log, run: Run, estimate: Named, truth: Named) -> dict[str, float]:
