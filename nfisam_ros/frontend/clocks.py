@@ -1,9 +1,11 @@
-"""Putting every reading on odometry's clock, and noticing when the ranges are on another."""
+"""Putting every reading on odometry's clock, and noticing when the ranges are on another or it is set back."""
 
 import math
+from collections import deque
 from dataclasses import dataclass, field
 from statistics import median
 
+from nfisam_ros.frontend.continuity import CLOCK_JUMP, Continuity
 from nfisam_ros.frontend.measurements import OdometryReading, RangeReading
 from nfisam_ros.frontend.report import Report
 
@@ -32,6 +34,24 @@ class Clocks:
     def follow(self, odometry: OdometryReading) -> None:
         if odometry.arrival is not None and math.isfinite(odometry.arrival):
             self._odometry_lead = odometry.stamp - odometry.arrival
+
+    def follow_step(self, reading: OdometryReading, continuity: Continuity, early: deque[RangeReading]) -> bool:
+        """Go on from a stamp that went back, if the clock was only set back, as NTP does. Returns whether it was.
+
+        A recording that begins again has its first stamp again, or else its robot leaps.
+        """
+        is_first_stamp = abs(reading.stamp - self._first_stamps["odometry"]) <= CLOCK_JUMP + 2 * continuity.period
+        if is_first_stamp or not continuity.goes_on_to(reading):
+            return False
+        seconds = continuity.last.stamp - reading.stamp
+        self.report.warn(f"Odometry's clock was set back {seconds:.1f} s. The map and the robot's pose in it hold.")
+        # The ranges that waited for odometry on the old clock would be placed so much too late.
+        stale = [each for each in early if each.stamp > continuity.last.stamp - seconds / 2]
+        for each in stale:
+            early.remove(each)
+        self.report.drop("range_without_odometry", count=len(stale))
+        continuity.resumed = True
+        return True
 
     def compare(self, reading: RangeReading, odometry: OdometryReading, period: float) -> None:
         """Only fresh odometry counts, since every range is ahead of odometry that has stopped."""

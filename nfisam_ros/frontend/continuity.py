@@ -4,7 +4,7 @@ A reading that does not follow from the last is held back, and the next one show
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 from nfisam_ros.frontend.attitude import rotation
@@ -49,7 +49,12 @@ class Continuity:
     steps: int = 0
     held: OdometryReading | None = None
     resumed: bool = False
-    """`last` is from before a restart of the program. Unless the next follows it, the clock may have restarted too."""
+    """`last` is from before a restart of the program, or a step of the clock. The next may be on another clock."""
+
+    @property
+    def may_have_gone_back(self) -> bool:
+        """Until the next reading tells, a stamp does not say where the robot was."""
+        return self.held is not None and self.held.stamp < self.last.stamp
 
     def is_gap(self, seconds: float) -> bool:
         return seconds > max(5 * self.period, 0.5) and self.period > 0
@@ -77,6 +82,10 @@ class Continuity:
         held, self.held = self.held, None
         plausible = held is not None and self._kind_of_jump(held, self.rates) is Step.MOTION
         return [(held, Step.MOTION)] if held is not None and plausible else []
+
+    def goes_on_to(self, reading: OdometryReading) -> bool:
+        """Whether the pose follows from the last, if the stamp is left aside."""
+        return self._is_motion(replace(reading, stamp=self.last.stamp + self.period), self.rates)
 
     def accept(self, reading: OdometryReading, step: Step) -> None:
         seconds = reading.stamp - self.last.stamp

@@ -21,6 +21,8 @@ AXES: dict[str, tuple[Array, Array]] = {
     "y_up": (_Y_UP, _Y_UP),
 }
 """The rotations that take odometry's world, and its body, to REP 103's."""
+HEADINGS = {"counterclockwise": (0.0, 1), "clockwise": (0.0, -1), "compass": (math.pi / 2, -1)}
+"""The angle from x towards y at which a yaw is zero, and the sign with which it runs."""
 
 _TIPPED, _STEADY = math.cos(1.2), math.cos(0.5)
 """No vehicle travels tipped by 1.2 rad. The axis that is really up stays within 0.5 rad meanwhile."""
@@ -34,13 +36,22 @@ _CHORD = 0.2
 """Metres. A shorter step has no clear direction."""
 _LEAST_CHORDS, _CLEAR_LEAD = 20, 0.3
 """The course must follow the yaw in degrees better than in radians, and better than no yaw, by this much of 1."""
+_LEAST_HEADING_CHORDS, _HEADING_CHORDS = 40, 2000
+"""So many chords must have been driven, and the oldest fade after so many."""
+_FOLLOWING, _LOOSE = 0.9, 0.7
+"""Mean cosines between a course and a heading. A wheeled robot has the first, and under the second the sign ends."""
+_HEADING_LEAD = 0.15
+"""Over the other sense of turning. Both fit along one axis, so long aisles with short crossings give little more."""
+_MOST_ALIKE_YAWS = 0.6
+"""The length of their mean direction. One corner leaves 0.71, and a robot may well turn and then reverse."""
 
 
 def in_rep_103(reading: OdometryReading, settings: OdometrySettings) -> OdometryReading:
     """The reading must be finite."""
     x, y, yaw = reading.pose.tolist()
-    if settings.yaw_unit == "degrees":
-        yaw = math.radians(yaw)
+    if settings.yaw_unit == "degrees" or settings.heading != "counterclockwise":
+        zero, sign = HEADINGS[settings.heading]
+        yaw = zero + sign * _in_radians(yaw, settings)
         reading = replace(reading, pose=np.array([x, y, yaw]))
     if settings.axes == "enu":
         return reading
@@ -50,6 +61,48 @@ def in_rep_103(reading: OdometryReading, settings: OdometrySettings) -> Odometry
     # Only the variances of the twist are used, and only NED has them in the same places.
     twist = reading.twist_covariance if settings.axes == "ned" else None
     return replace(reading, pose=np.array([x, y, yaw]), height=z, tilt=tilt, twist_covariance=twist)
+
+
+def _in_radians(yaw: float, settings: OdometrySettings) -> float:
+    return math.radians(yaw) if settings.yaw_unit == "degrees" else yaw
+
+
+@dataclass
+class Heading:
+    """Which way odometry's yaw runs. That shows only if the robot goes where it points, and turns."""
+
+    fitting: str = ""
+    """The `odometry.heading` under which the course follows the yaw. Empty while none stands out."""
+    _place: complex | None = None
+    _chords: int = 0
+    _mean_yaw: complex = 0j
+    _mean_drift: dict[str, complex] = field(default_factory=lambda: dict.fromkeys(HEADINGS, 0j))
+    """Both are means of unit vectors. This is of the course less the heading, under each setting."""
+
+    def add(self, read_pose: Array, settings: OdometrySettings) -> bool:
+        """The pose is in odometry's own axes and unit. Returns whether it has gone far enough to be news."""
+        x, y, yaw = map(float, read_pose)
+        place = complex(x, y)
+        self._place = place if self._place is None else self._place
+        is_plan = AXES[settings.axes][0][2, 2] != 0
+        if not is_plan or abs(place - self._place) < _CHORD:
+            return False
+        course, yaw, self._place = cmath.phase(place - self._place), _in_radians(yaw, settings), place
+        self._chords = min(self._chords + 1, _HEADING_CHORDS)
+        self._mean_yaw += (cmath.rect(1, yaw) - self._mean_yaw) / self._chords
+        for name, (zero, sign) in HEADINGS.items():
+            drift = cmath.rect(1, course - zero - sign * yaw)
+            self._mean_drift[name] += (drift - self._mean_drift[name]) / self._chords
+        best = max(HEADINGS, key=lambda name: self._mean_drift[name].real)
+        agreement = self._mean_drift[best].real
+        # A sensor that is mounted askew keeps some other angle to the course, but a constant one.
+        other_way = (abs(mean) for name, mean in self._mean_drift.items() if HEADINGS[name][1] != HEADINGS[best][1])
+        stands_out = agreement > max(_FOLLOWING, max(other_way) + _HEADING_LEAD)
+        if stands_out and self._chords >= _LEAST_HEADING_CHORDS and abs(self._mean_yaw) < _MOST_ALIKE_YAWS:
+            self.fitting = best
+        elif best != self.fitting or agreement < _LOOSE:
+            self.fitting = ""
+        return True
 
 
 @dataclass

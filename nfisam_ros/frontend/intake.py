@@ -80,7 +80,7 @@ class Intake:
         if valid := valid_odometry(
             reading, odometer.continuity.last.height if odometer else 0.0, settings, self._clocks
         ):
-            self.selection.checks.add_odometry(valid, settings)
+            self.selection.checks.add_odometry(valid, reading.pose, settings)
             if odometer is None:
                 self._begin(valid)
             else:
@@ -95,7 +95,7 @@ class Intake:
             odometer = self.odometer
             if odometer and odometer.is_live:
                 self._clocks.compare(valid, odometer.continuity.last, odometer.continuity.period)
-                if valid.stamp <= odometer.track.now.stamp:
+                if valid.stamp <= odometer.track.now.stamp and not odometer.continuity.may_have_gone_back:
                     self._place(valid, odometer)
                     return
             self.early.append(valid)
@@ -178,7 +178,7 @@ class Intake:
                 self.backlog.keyframes.clear()
                 odometer = self._begin(reading)
                 continue
-            if step is Step.CLOCK_BACK:
+            if step is Step.CLOCK_BACK and not self._clocks.follow_step(reading, odometer.continuity, self.early):
                 seconds = odometer.track.now.stamp - reading.stamp
                 self.report.warn(f"Odometry's clock went back {seconds:.1f} s, which ends this run.")
                 self.clock_went_back = True

@@ -82,7 +82,7 @@ class Selection:
         self.probation.pass_time(each)
         self.unchecked.append(each)
         if is_named:
-            self.checks.add_placed(each.beacon_ids[0], echo, self.roster.listed)
+            self.checks.add_placed(each.beacon_ids[0], each.at.stamp, echo, self.roster.listed)
         if cause := self._exclusion(each):
             self.report.drop(cause)
             return None

@@ -15,7 +15,6 @@ from nfisam_ros.frontend.report import Report
 
 _AGREEING_SIGMAS = 5.0
 _MOST_ANONYMOUS = 16
-_UNIT_EVIDENCE = 12
 
 
 @dataclass(frozen=True)
@@ -45,7 +44,6 @@ class Thinning:
     _links: dict[Link, Heard] = field(default_factory=dict)
     _anonymous: dict[Point | None, list[Echo]] = field(default_factory=dict)
     _distances: deque[float] = field(default_factory=lambda: deque(maxlen=63))
-    _implausible: deque[bool] = field(default_factory=lambda: deque(maxlen=_UNIT_EVIDENCE))
 
     @property
     def typical_distance(self) -> float | None:
@@ -72,7 +70,6 @@ class Thinning:
             self._links[link] = Heard([echo], echo)
             return ""
         earlier, heard.latest = heard.latest, [heard.latest[-1], echo]
-        self._check_unit(echo, earlier[-1])
         if math.dist(echo.tag, heard.used.tag) < spacing:
             # Two readings that agree against the used one get one hearing, or a standing robot would keep an outlier.
             if heard.corrected or echo.agrees_with(heard.used) or not echo.agrees_with(earlier[-1]):
@@ -94,16 +91,3 @@ class Thinning:
             return "range_thinned"
         near.append(echo)
         return ""
-
-    def _check_unit(self, echo: Echo, previous: Echo) -> None:
-        like_millimetres = echo.distance > 500 and float(echo.distance).is_integer()
-        # The ranges of a robot that is being carried change too, while its odometry stands still.
-        is_too_fast = echo.tag != previous.tag and not echo.agrees_with(previous, 5.0)
-        self._implausible.append(like_millimetres or is_too_fast)
-        if sum(self._implausible) >= 0.75 * _UNIT_EVIDENCE:
-            self.report.warn_once(
-                "unit",
-                f"Ranges of about {self.typical_distance:.0f} m do not look like metres beside the robot's motion. "
-                "Set range.scale: 0.001 for millimetres, 0.01 for centimetres. If the messages give a sigma in that "
-                "unit too, set input.metres_per_unit instead. If they are metres, raise range.sigma.",
-            )

@@ -15,10 +15,12 @@ import numpy as np
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.averaging import Averaging, LinkSamples, Sample
 from nfisam_ros.frontend.backlog import Backlog, Keyframe, Observation, PlacedRange, PoseHint
+from nfisam_ros.frontend.batching import Batch, Batching
 from nfisam_ros.frontend.chain import Chain, Likeness
 from nfisam_ros.frontend.continuity import Continuity, Rates
-from nfisam_ros.frontend.conventions import UpAxis, YawUnit
-from nfisam_ros.frontend.input_checks import InputChecks, Leaps, SurveyUnits
+from nfisam_ros.frontend.conventions import Heading, UpAxis, YawUnit
+from nfisam_ros.frontend.driver_filter import DriverFilter
+from nfisam_ros.frontend.input_checks import InputChecks, Leaps
 from nfisam_ros.frontend.intake import Intake
 from nfisam_ros.frontend.measurements import OdometryReading, RangeReading
 from nfisam_ros.frontend.noise import Noise, Outliers
@@ -27,9 +29,11 @@ from nfisam_ros.frontend.probation import Candidate, Probation
 from nfisam_ros.frontend.report import Counts, Report
 from nfisam_ros.frontend.roster import KnownBeacon, Roster
 from nfisam_ros.frontend.selection import Selection
+from nfisam_ros.frontend.standstill import Standstill
 from nfisam_ros.frontend.tags import Tags
 from nfisam_ros.frontend.thinning import Echo, Heard, Thinning
 from nfisam_ros.frontend.track import Track, Waypoint
+from nfisam_ros.frontend.unit_checks import RangeUnit, SmallSurvey, SurveyUnits
 from nfisam_ros.graph.variables import Array
 from nfisam_ros.inference.solver import _SAVED_CLASSES as _SOLVER_CLASSES
 from nfisam_ros.inference.solver import Solver, SolverState
@@ -97,6 +101,7 @@ _SAVED_CLASSES: list[type] = [
     *(Odometer, Continuity, Rates, Track, Waypoint, Backlog, Keyframe, PoseHint, PlacedRange, Observation),
     *(Selection, Probation, Candidate, Thinning, Heard, Echo, Averaging, LinkSamples, Sample),
     *(InputChecks, UpAxis, YawUnit, SurveyUnits, Leaps),
+    *(Heading, Standstill, Batching, Batch, DriverFilter, RangeUnit, SmallSurvey),
     *(Smoother, Replay, Journal, Section, Repair, Solution, Window, paths.Path, Chain, Likeness, Noise, Outliers),
     *(Monitor, History, AttachedRange, OdometryMonitor, MirrorCheck, ScaleCheck, PoseMonitor, PoseCheck, Vote),
     *(BeaconMonitor, BeaconWatch, StrayMonitor, Newcomer),

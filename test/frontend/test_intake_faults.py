@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from frontend_support import BEACONS, START, feed, feed_in_order, intake, odometry, ranges, restarted, truth
+from frontend_support import BEACONS, START, feed, feed_in_order, intake, odometry, ranges, restarted, settings, truth
 
 from nfisam_ros.frontend.backlog import MOST_KEYFRAMES, MOST_RANGES
 from nfisam_ros.frontend.intake import MOST_EARLY_RANGES
@@ -13,6 +13,7 @@ from nfisam_ros.frontend.measurements import OdometryReading, RangeReading, plan
 from nfisam_ros.frontend.track import carried
 from nfisam_ros.graph import se2
 from nfisam_ros.inference import MAX_BEACONS
+from nfisam_ros.mapper import Mapper
 
 
 def straight(stamp):
@@ -29,6 +30,12 @@ def total_covariance(front):
 def track_error(front):
     now = front.odometer.track.now
     return np.abs(se2.between(truth(now.stamp), now.pose)).max()
+
+
+def set_back(readings, after, seconds):
+    """In the order of their arrival, with a clock that is set back so long after the start."""
+    readings = sorted(readings, key=lambda each: each.stamp)
+    return [replace(each, stamp=each.stamp - seconds * (each.stamp > START + after)) for each in readings]
 
 
 def warnings(front):
@@ -142,6 +149,41 @@ def test_a_clock_that_goes_back_ends_the_run():
     assert not front.backlog.ranges
 
 
+@pytest.mark.parametrize("seconds", [3.0, 30.0, 3600.0])
+@pytest.mark.parametrize("at", [10.02, 10.09])
+def test_a_clock_that_is_set_back_keeps_the_track_and_places_ranges_on_the_new_clock(seconds, at):
+    front = feed_in_order(intake(listed=BEACONS), set_back([*odometry(20), *ranges(20, rate=30)], at, seconds))
+    assert not front.clock_went_back and "The map and the robot's pose in it hold" in warnings(front)
+    assert len(front.report.warnings) == 1 and front.now.stamp == START + 20 - seconds
+    np.testing.assert_allclose(front.now.pose, truth(START + 20), atol=1e-9)
+    misses = [
+        abs(np.hypot(*each.at.pose[:2] - BEACONS[each.beacon_ids[0]]) - each.distance)
+        for each in front.selection.unchecked
+    ]
+    # Nothing shows the step until odometry's next reading, and three ranges come in that time.
+    assert len(misses) > 580 and np.count_nonzero(np.greater(misses, 0.3)) <= 3
+
+
+def test_the_map_stays_in_use_after_the_clock_is_set_back():
+    mapper = Mapper(settings())
+    for index, reading in enumerate(set_back([*odometry(30), *ranges(30)], 20.05, 3.0)):
+        feed_in_order(mapper, [reading])
+        if index % 40 == 0:
+            mapper.update()
+    estimate, robot = mapper.update(flush=True), mapper.robot()
+    assert estimate.path[0][0] == START and not estimate.unresolved and not estimate.health.troubles
+    assert robot.stamp == START + 27 and np.hypot(*(robot.pose - truth(START + 30))[:2]) < 0.5
+
+
+def test_a_recording_that_loops_ends_the_run_even_if_its_robot_ends_where_it_began():
+    parked = odometry(20, path=lambda stamp: np.array([5.0, 2.0, 1.0]))
+    assert feed_in_order(intake(), parked + parked).clock_went_back
+
+
+def test_a_recording_that_was_joined_late_ends_the_run_when_it_loops():
+    assert feed_in_order(intake(), odometry(40, 20) + odometry(5)).clock_went_back
+
+
 @pytest.mark.parametrize("lead", [-0.2, 0.2, -3.0, 3.0])
 def test_a_range_is_placed_at_its_own_stamp(lead):
     stamp, readings = START + 4.03, odometry(8)
@@ -218,6 +260,14 @@ def test_another_unit_draws_a_warning_that_suggests_the_scale(per_metre, path):
     readings = [replace(each, distance=round(each.distance * per_metre)) for each in ranges(10, path=path)]
     assert "range.scale" in warnings(feed(intake(), odometry(10, path=path), readings))
     assert not warnings(feed(intake({"range.scale": 1 / per_metre}), odometry(10, path=path), readings))
+
+
+@pytest.mark.parametrize("farther", [0.0, 100.0])
+def test_a_spell_of_wild_ranges_is_no_other_unit(farther):
+    rng, beacons = np.random.default_rng(0), {name: (x + farther, y) for name, (x, y) in BEACONS.items()}
+    readings = ranges(40, beacons=beacons)
+    readings[150:190] = [replace(each, distance=each.distance + rng.uniform(0, 40)) for each in readings[150:190]]
+    assert not warnings(feed(intake(), odometry(40), readings))
 
 
 def test_a_spike_gives_its_turn_to_the_next_reading():

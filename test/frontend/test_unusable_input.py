@@ -36,6 +36,19 @@ def test_a_survey_in_other_units_is_refused_before_anything_is_solved(factor):
     assert mapper.estimate is None
 
 
+@pytest.mark.parametrize("factor", [1e-3, 1 / 111_000], ids=["kilometres", "degrees"])
+def test_a_survey_in_larger_units_is_refused_too(factor):
+    mapper = Mapper(settings(scaled_survey(factor)))
+    with pytest.raises(InputError, match="not in degrees of longitude and latitude, or in kilometres"):
+        list(mapper.replay(odometry(20), ranges(20), poses_per_update=100))
+
+
+def test_beacons_on_one_mast_are_no_survey_in_degrees():
+    heights = dict(zip(BEACONS, [1.0, 10.0, 20.0], strict=True))
+    mast = [ranges(20, height=z, rate=2, beacons={name: (0.0, 0.0)}) for name, z in heights.items()]
+    assert not faults_of(scaled_survey(0) | {"beacons.z": list(heights.values())}, odometry(20), *mast)
+
+
 def test_a_node_with_such_a_survey_says_that_its_pose_is_unknown():
     mapper = feed(Mapper(settings(scaled_survey(1000) | {"start.pose": [0, 0, 0]})), odometry(0.3))
     mapper.update()
@@ -44,7 +57,9 @@ def test_a_node_with_such_a_survey_says_that_its_pose_is_unknown():
     assert mapper.counts().dropped["range_unusable"] > 10
 
 
-@pytest.mark.parametrize("factors", [1, 1 / 0.3048, [1000, 1, 1], [1, 1, 1000]], ids=["right", "feet", "first", "last"])
+@pytest.mark.parametrize(
+    "factors", [1, 1 / 0.3048, 0.3, [1000, 1, 1], [1, 1, 1000]], ids=["right", "feet", "small", "first", "last"]
+)
 def test_one_wrong_entry_or_a_small_factor_is_left_to_the_other_checks(factors):
     assert not faults_of(scaled_survey(factors), odometry(10), ranges(10))
 

@@ -11,7 +11,7 @@ from integrity_support import DRIVE, SETTINGS, SHORT, solve
 from mishaps import in_axes, scaled
 
 from nfisam_ros.evaluation.simulator import WORLDS
-from nfisam_ros.frontend.conventions import UpAxis, YawUnit, in_rep_103
+from nfisam_ros.frontend.conventions import Heading, UpAxis, YawUnit, in_rep_103
 from nfisam_ros.frontend.measurements import OdometryReading
 from nfisam_ros.io.logs import read_log, write_log
 from nfisam_ros.mapper import Mapper
@@ -53,6 +53,57 @@ def test_the_axis_that_is_up_shows_in_the_first_turn(drive, axes):
     signs = UpAxis()
     verdict = next(filter(None, map(signs.add, in_axes(drive, axes).odometry)), "")
     assert verdict == ("" if axes in ("enu", "ned") else axes)
+
+
+@pytest.mark.parametrize(("heading", "yaw"), [("counterclockwise", 30), ("clockwise", -30), ("compass", 60)])
+def test_each_heading_is_converted(heading, yaw):
+    read = OdometryReading(1.0, np.array([3.0, 4, yaw]))
+    converted = in_rep_103(read, OdometrySettings(heading=heading, yaw_unit="degrees"))
+    assert converted.pose == pytest.approx([3, 4, math.radians(30)])
+
+
+def warnings_of(poses, values):
+    mapper = Mapper(SETTINGS.with_values(values))
+    for stamp, pose in enumerate(poses, 1):
+        mapper.add_odometry(OdometryReading(stamp, pose))
+    return mapper.drain_warnings()
+
+
+def driven(*legs):
+    """Each leg is metres, a course and a yaw, both in quarter turns."""
+    steps = np.concatenate([np.tile([course, yaw], (4 * metres, 1)) for metres, course, yaw in legs]) * math.pi / 2
+    places = 20 + np.cumsum(np.exp(1j * steps[:, 0])) / 4
+    return np.column_stack([places.real, places.imag, steps[:, 1]])
+
+
+@pytest.mark.parametrize("given", ["counterclockwise", "clockwise", "compass"])
+@pytest.mark.parametrize(
+    ("heading", "yaws"), [("counterclockwise", [0, 1, 2]), ("clockwise", [0, -1, -2]), ("compass", [1, 0, -1])]
+)
+def test_a_heading_that_does_not_follow_the_course_is_named_with_its_setting(given, heading, yaws):
+    warnings = warnings_of(driven(*zip([16, 8, 16], range(3), yaws, strict=True)), {"odometry.heading": given})
+    assert [each.rpartition(". ")[2] for each in warnings] == [f"Set odometry.heading to {heading}."] * (
+        given != heading
+    )
+
+
+@pytest.mark.parametrize(
+    "legs",
+    [
+        [(16, course, 0) for course in range(4)],
+        [(40, 1, 0), (40, 3, 2)],
+        [(16, course, course + 1) for course in range(4)],
+        [(16, course, course + 2) for course in range(4)],
+        [(16, 0, 0), (16, 1, -1)],
+        [(3, course, yaw) for course in range(4) for yaw in range(4)],
+    ],
+    ids=["holonomic", "sideways in a tunnel", "mounted askew", "backwards", "into a bay", "a drone that looks about"],
+)
+def test_a_robot_need_not_go_where_it_points(legs):
+    signs = Heading()
+    for pose in driven(*legs):
+        signs.add(pose, OdometrySettings())
+        assert not signs.fitting
 
 
 def test_a_log_in_degrees_is_read_so_with_a_warning(tmp_path):
