@@ -77,7 +77,9 @@ def _odometry(recording: Recording, track: Array, at_poses: Array, at_drift: Arr
         turn = after[:, 2] - before[:, 2] + per_metre * shifts[:, 0] + per_second * seconds - turns
         return np.column_stack([shift, turn, after[:, 3] - before[:, 3] - rises]) / sigmas
 
-    return Term(residuals, np.hstack([at_poses[:-1], at_poses[1:], at_drift.repeat(len(turns), 0)]), is_robust=True)
+    # Only wheels slip. For a lidar, a robust loss would keep the kinks of the start's heading.
+    columns = np.hstack([at_poses[:-1], at_poses[1:], at_drift.repeat(len(turns), 0)])
+    return Term(residuals, columns, is_robust=sensors.has_wheels)
 
 
 def _ranges(recording: Recording, track: Array, at_poses: Array, at_beacons: Array, at_tags: dict[str, Array]) -> Term:
