@@ -181,8 +181,12 @@ class World:
         """The true values of all else that a setting can give."""
         errors, quirks = self.errors, self.quirks
         return {
-            **(self._tag_settings() if quirks.lever else {}),
-            **({"range.time_offset": -quirks.latency} if quirks.latency else {}),
+            **({"sensor.x": 0.0, "sensor.y": 0.0} | self._tag_settings()),
+            **({} if quirks.latency_growth else {"range.time_offset": -quirks.latency}),
+            "range.pattern_cos": quirks.lobe.real,
+            "range.pattern_sin": quirks.lobe.imag,
+            "range.foreshortening": 0.0,
+            **({"tags.offsets": list(quirks.tag_offsets.values())} if len(quirks.tag_offsets) > 1 else {}),
             "range.offset": 0.0,
             "range.correlation": 0.0,
             "range.outlier_probability": min(self.outliers + SHADOWED_SHARE * ("walls" in self.flaws), _MOST_OUTLIERS),

@@ -83,7 +83,12 @@ def interleave(
         return readings
 
     for reading in odometry:
+        before = reached()
         yield [*due(time_of(reading)), reading] if by_arrival else [reading]
         if not by_arrival:
-            yield due(reached())
+            # The ranges that are left from before a clock was set back would hold up all that follow them.
+            has_gone_back, stale = reached() < before - CLOCK_JUMP, list[OdometryReading | RangeReading]()
+            while has_gone_back and left and time_of(left[0]) >= before:
+                stale.append(left.popleft())
+            yield [*stale, *due(reached())]
     yield list(left)

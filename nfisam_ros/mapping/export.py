@@ -52,7 +52,7 @@ def mapped_beacons(estimate: Estimate | None, listed: Mapping[str, KnownBeacon])
 
 
 def _is_one_cloud(estimate: Estimate, beacon_id: str) -> bool:
-    """An open beacon may be too wide for its ranges to be linear, and yet be told well enough by a place and a sigma."""
+    """An open beacon may be too wide for its ranges to be linear, and yet be told well by a place and a sigma."""
     beacon, (_, path) = estimate.beacons[beacon_id], estimate.path
     cloud = estimate.posterior.recent[beacon] @ [1, 1j]
     distance = np.median(np.abs(path[:, :2] @ [1, 1j] - cloud.mean()))

@@ -64,7 +64,7 @@ class RecentSamples(Mapping[Variable, Array]):
         return other
 
     def few(self, count: int) -> "RecentSamples":
-        """So few samples that the beacons cost next to nothing to draw. They are as the ranges see them, with no blur."""
+        """So few samples that the beacons cost next to nothing to draw. They have no blur, as ranges see none."""
         rows = np.linspace(0, self._count - 1, count, dtype=int)
         top = {variable: values[rows] for variable, values in self._top.items()}
         return RecentSamples(self._root, lambda: top, count, self._seed, {})

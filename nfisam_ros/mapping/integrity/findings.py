@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from nfisam_ros.frontend.input_checks import UNUSABLE
+from nfisam_ros.frontend.input_checks import MISREAD, UNUSABLE
 from nfisam_ros.mapping.journal import Repair
 
-MISLEADING = frozenset(["axes", "degrees", "mirror", *UNUSABLE])
+MISLEADING = frozenset([*MISREAD, "mirror", *UNUSABLE])
 """Under these faults the pose may be anywhere, even while the ranges seem to fit."""
 CONVENTIONS = MISLEADING | {"gross scale"}
 """Under these it is of no use to place the robot anew."""
