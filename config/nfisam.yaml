@@ -17,9 +17,9 @@
       rotation_noise: auto        # Radians per square root of (metres travelled + radians turned).
       use_twist_covariance: false # Take the noise from the messages instead.
 
-    sensor:                       # The tag on the robot, in metres: forwards, left, up. All 0 asks /tf_static.
-      x: 0.0
-      y: 0.0
+    sensor:                       # The tag, in metres: forwards, left, up. As they are, they ask /tf_static.
+      x: auto
+      y: auto
       z: 0.0
 
     beacons:                      # Leave all this empty to map beacons that are unknown.

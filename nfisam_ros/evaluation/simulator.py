@@ -182,7 +182,7 @@ class World:
         errors, quirks = self.errors, self.quirks
         return {
             **({"sensor.x": 0.0, "sensor.y": 0.0} | self._tag_settings()),
-            **({} if quirks.latency_growth else {"range.time_offset": -quirks.latency}),
+            **({} if quirks.latency_growth and not quirks.latency else {"range.time_offset": -quirks.latency}),
             "range.pattern_cos": quirks.lobe.real,
             "range.pattern_sin": quirks.lobe.imag,
             "range.foreshortening": 0.0,

@@ -274,7 +274,7 @@ class Range(Ranging):
     def sample(self, variable: Variable, values: Samples, count: int, rng: Generator) -> Array | None:
         if len(self.targets) > 1 or isinstance(variable, Scalar):
             return None
-        sensor, reading, square = self.ring({v: values[v] for v in self.variables if v != variable})
+        sensor, reading, square = self.ring({v: values[v] for v in self.variables if v != variable and v in values})
         centre = values[self.targets[0]][:, :2] @ [1, 1j] if variable == self.observer else sensor
         radius, bearing = self._ring_radii(reading, square, count, rng), rng.uniform(-np.pi, np.pi, count)
         position = np.column_stack([centre.real + radius * np.cos(bearing), centre.imag + radius * np.sin(bearing)])

@@ -195,13 +195,13 @@ class Journal:
         return kept, causes
 
     def ends_of(self, repair: Repair) -> tuple[Waypoint, Waypoint] | None:
-        """The keyframes on both sides of a relocalisation, if the journal holds them."""
-        ends = [keyframe.at for section in self.sections for keyframe in section.readings.keyframes]
-        before, after = (
-            [at for at in ends if at.serial < repair.since],
-            [at for at in ends if at.serial == repair.until],
-        )
-        return (before[-1], after[0]) if before and after else None
+        """The keyframes on both sides of a relocalisation, if the journal holds them and odometry joins them."""
+        keyframes = [keyframe for section in self.sections for keyframe in section.readings.keyframes]
+        before = [each.at for each in keyframes if each.at.serial < repair.since]
+        across = [each for each in keyframes if repair.since <= each.at.serial <= repair.until]
+        if before and across and across[-1].at.serial == repair.until and not any(each.hint for each in across):
+            return before[-1], across[-1].at
+        return None
 
     def window_of(self, solution: Solution) -> Backlog | None:
         """The readings of its window that it has taken. None if the journal no longer holds them."""

@@ -58,7 +58,7 @@ def test_the_report_and_the_map_hold_what_was_learned(flown):
         assert max(own["height_sigma"], own["offset_sigma"]) < 0.2
         assert [mapped[name].height, mapped[name].offset] == pytest.approx([own["height"], own["offset"]], abs=1e-4)
     assert (report["settings"]["range.sigma"], report["settings"]["sensor.x"]) == ("auto", 0.3)
-    assert Settings().with_values(report["settings"]).learned == Settings().learned
+    assert set(Settings().learned) - set(Settings().with_values(report["settings"]).learned) == {"sensor.x", "sensor.y"}
 
 
 @pytest.mark.parametrize("sets_the_offset", [False, True])

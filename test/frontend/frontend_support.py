@@ -21,6 +21,8 @@ BASE = {
     # These tests are of sensors that are known. Those of learning are in a folder of their own.
     **dict.fromkeys(["range.offset", "beacons.z", "beacons.offsets"], 0.0),
     **dict.fromkeys(["odometry.turn_per_metre", "odometry.turn_per_second"], 0.0),
+    **dict.fromkeys(["sensor.x", "sensor.y", "range.time_offset"], 0.0),
+    **dict.fromkeys(["range.pattern_cos", "range.pattern_sin", "range.foreshortening"], 0.0),
     **dict.fromkeys(["range.correlation", "odometry.scale"], 1.0),
     "range.outlier_probability": 0.1,
 }

@@ -69,12 +69,16 @@ def test_independent_errors_are_averaged_and_correlated_ones_are_not():
         )
     correlated, independent = drive.solve(SETTINGS), learned(FLAWED)
 
-    def used_sigma(outcome):
-        return np.median([used.factor.sigma for used in outcome.estimate.latest_ranges])
+    def sigmas(outcome):
+        """Of a typical factor: what its own stretch leaves, and with the errors that last beyond that."""
+        noise, ranges = outcome.estimate.sensors.noise, outcome.mapper._smoother.journal.sections[-2].readings.ranges
+        variance = np.median([noise.range_variance(SETTINGS, placed) for placed in ranges])
+        return np.sqrt([variance - noise.lasting_variance, variance])
 
     assert independent.estimate.calibration["range.correlation"] < 0.2
     assert correlated.estimate.calibration["range.correlation"] > 0.7
     # Some four readings go into each factor. Their mean is no better than the error that they share.
-    assert used_sigma(independent) < 0.7 * sigma
-    assert used_sigma(correlated) > 0.9 * sigma * np.sqrt(shared)
+    assert sigmas(independent)[0] < 0.7 * sigma
+    assert sigmas(independent)[1] < sigma
+    assert sigmas(correlated)[1] > 0.9 * sigma * np.sqrt(shared)
     assert correlated.overconfidence < SIGMAS

@@ -24,10 +24,10 @@ def update(self, factors):
     return real_update(self, factors)
 
 
-def failing_check(self, view):
+def failing_check(self, *arguments):
     if (FOLDER / "fail_checks").exists():
         raise FloatingPointError("no luck")
-    return real_check(self, view)
+    return real_check(self, *arguments)
 
 
 if __name__ == "__main__":

@@ -90,7 +90,7 @@ def test_setting_one_parameter_pins_no_other_and_auto_takes_it_back(rig):
         rig.next_report()
         return {pair.key for pair in rig.statuses["map"].values}
 
-    names = Settings().learned
+    names = [name for name in Settings().learned if not name.startswith("sensor.")]
     assert parameters(rig, names) == dict.fromkeys(names, "auto")
     assert set_parameter(rig, "range.sigma", 0.05).successful
     assert parameters(rig, names) == dict.fromkeys(names, "auto") | {"range.sigma": 0.05}

@@ -53,8 +53,9 @@ def test_a_seed_makes_a_run_repeatable():
     assert not same(solvers[0], solvers[2])
 
 
-@pytest.mark.usefixtures("particles_at_first")
 def test_the_number_of_threads_does_not_change_the_result(monkeypatch):
+    for module in ("handover", "default_update"):  # Only particles use threads, and only in a root this large.
+        monkeypatch.setattr(f"nfisam_ros.inference.update.{module}.FIRST_POSES", 30)
     threads_seen, samples = [], []
     for threads in (1, 2):
         monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", threads)

@@ -94,8 +94,7 @@ def oddly_offset(view: View, skipped: set[str]) -> Diagnosis | None:
         if known and known.position and beacon_id not in skipped and offset and offset in view.posterior.root.particles:
             metres = view.samples[offset]
             if abs(metres.mean()) > _ODD_OFFSET and view.is_resolved(beacon_id):
-                text = (
-                    f"needs an offset of {metres.mean():.1f} m to fit. Check the survey, and its radio's calibration."
-                )
-                return Diagnosis(beacon_id, "survey", text)
+                text = f"needs an offset of {metres.mean():.1f} m to fit. Check the survey, and its radio's calibration"
+                repair = Repair("remap", 0, beacon_id, place=complex(*known.position))
+                return Diagnosis(beacon_id, "survey", f"{text}. It is mapped from its ranges.", repair)
     return None
