@@ -27,15 +27,13 @@ from nfisam_ros.frontend.roster import KnownBeacon, any_surveyed, beacon_variabl
 from nfisam_ros.frontend.tags import lever_at
 from nfisam_ros.frontend.terms import (
     AHEAD,
-    FORESHORTENING,
     LEFT,
     ODOMETRY_SCALE,
     OF_ODOMETRY,
     OF_THE_TAG,
-    PATTERN_COS,
-    PATTERN_SIN,
     TERMS,
     Term,
+    bearing_variance,
     drift_values,
     learns_odometry_scale,
 )
@@ -349,7 +347,7 @@ class FactorBuilder:
             altitude=altitude,
             tag_errors=errors,
             tag_motion=motion.turned(cmath.rect(1.0, there[2] - placed.at.pose[2])),
-            bearing_variance=self._bearing_variance(placed) if errors.pattern_cos else 0.0,
+            bearing_variance=bearing_variance(settings, self.estimates, placed.distance) if errors.pattern_cos else 0.0,
         )
         return RangeTerms(factor, placed, odometry_variance)
 
@@ -388,12 +386,6 @@ class FactorBuilder:
             self.factors.append(Climb(OFFSET, own, np.zeros(1), np.array([[TAG_OFFSET_SIGMA**2]])))
             self.chain = replace(self.chain, with_prior=self.chain.with_prior | {own})
         return own
-
-    def _bearing_variance(self, placed: PlacedRange) -> float:
-        cos, sin, share = (
-            term.value(self.settings, self.estimates) for term in (PATTERN_COS, PATTERN_SIN, FORESHORTENING)
-        )
-        return 2 * (cos**2 + sin**2) + (0.05 * share * placed.distance) ** 2
 
     def _given(self, beacon_id: str) -> tuple[float | None, float | None]:
         return self.chain.given_mounting(beacon_id, self.settings, self.listed)

@@ -19,6 +19,8 @@ from nfisam_ros.settings.schema import is_learned
 _PULL_OVER_A_RANGE = 0.25
 """Radians. Large sites have large vehicles, which turn wrongly by at most this over a typical range."""
 _CERTAIN_NATS = 50.0
+_EDGE_OF_VIEW = 0.05
+"""The spread of one less the bearing's cosine across a camera's image."""
 _ACOUSTIC_SPEED = 300.0
 """Metres a second. Far beacons answer by sound, which takes its time."""
 
@@ -103,6 +105,12 @@ DRIFT = Drift(*(term.latent for term in OF_ODOMETRY))
 def drift_values(settings: Settings, estimates: Mapping[Scalar, float]) -> list[float]:
     """Odometry's scale and its two false turns: the estimate where there is one, and otherwise the setting."""
     return [term.value(settings, estimates) for term in OF_ODOMETRY]
+
+
+def bearing_variance(settings: Settings, estimates: Mapping[Scalar, float], distance: float) -> float:
+    """Of the errors that depend on the bearing, for a beacon whose bearing is not known yet."""
+    cos, sin, share = (term.value(settings, estimates) for term in (PATTERN_COS, PATTERN_SIN, FORESHORTENING))
+    return 2 * (cos**2 + sin**2) + (_EDGE_OF_VIEW * share * distance) ** 2
 
 
 def learns_odometry_scale(settings: Settings, is_surveyed: bool) -> bool:

@@ -9,8 +9,9 @@ import numpy as np
 
 from nfisam_ros.graph.variables import Array
 from nfisam_ros.mapping.integrity.findings import Diagnosis
-from nfisam_ros.mapping.integrity.fits import Place, Ranges, locate_beacon
+from nfisam_ros.mapping.integrity.fits import Place, Ranges, locate_beacon, remount_beacon
 from nfisam_ros.mapping.integrity.pose_check import unexplained_change
+from nfisam_ros.mapping.integrity.survey_check import ODD_OFFSET
 from nfisam_ros.mapping.integrity.view import AttachedRange, View, tolerance
 from nfisam_ros.mapping.journal import Remedy, Repair
 
@@ -33,6 +34,8 @@ _MOST, _NEARLY_ALL = 0.7, 0.9
 _LEAST_SHARE = 0.25
 """Of the ranges, for each of two beacons with one id, and for short ones that fit no place."""
 _SHORT_SECONDS = 5.0
+_PLACE_COST = 2.0
+"""Squared sigmas for each range. The path has bent to the ranges, so even the true place may fit so much worse."""
 
 
 @dataclass
@@ -188,12 +191,25 @@ class Examination:
             is_proven = self._way(telling) >= way and fits[is_after].mean() >= _NEARLY_ALL
         if not is_proven:
             return None
+        if self._is_only_remounted(is_after, place):
+            text = "reads otherwise than before, from the same place. Its height and offset are learned anew."
+            is_told = self._way(is_after) >= _LONG_WAY
+            return self._found("remounted", text, "remount", int(self.serials[change])) if is_told else None
         if self._surveyed_at is None:
             text = "answers from a new place. It may have been moved, or another has its id. It is mapped anew."
             return self._found("moved", text, "remap", int(self.serials[change]))
         # At first the robot's own place can make up for a wrong entry, so a short fit does not show that it was right.
         was_right = self._way(~is_after & ~is_miss & ~fits) >= _LONG_WAY
         return self._found("survey", NOT_AS_SURVEYED, "remap", int(self.serials[change]) * was_right)
+
+    def _is_only_remounted(self, is_after: Array, elsewhere: Place) -> bool:
+        """Whether another height and offset explain those ranges as well as another place, and can be learned."""
+        if not self.view.sensors.chain.mountings[self.beacon_id].variables or is_after.all():
+            return False
+        after = self.ranges.only(is_after)
+        here = remount_beacon(after, self.mapped_at, self.height)
+        loss = after.cost(here.excess(after)) - after.cost(elsewhere.excess(after))
+        return bool(abs(here.offset) < ODD_OFFSET and loss < _PLACE_COST * is_after.sum())
 
     def _nowhere(self) -> Diagnosis | None:
         late, way = self.misses[self.is_late], self._way(self.is_late)

@@ -19,7 +19,7 @@ _HEIGHT_SIGMA, _OFFSET_SIGMA = 1.5, 0.3
 """Metres by which a beacon's height and offset may differ from the estimate's, which a fault has bent."""
 _BEND_SIGMA, _STRETCH_SIGMA = 0.05, 0.01
 """Radians over a whole track, and a share of its length. Many ranges pull it several times as far."""
-_FREE = 1e3
+_FREE, _HELD = 1e3, 1e-3
 
 Model = Callable[[Array], tuple[Array, Array]]
 """From (starts, unknowns) to the distances less the readings, (starts, ranges), and their slopes in the unknowns."""
@@ -41,6 +41,10 @@ class Ranges(NamedTuple):
         is_possible = excess > -_FITTING_SIGMAS * self.sigmas
         return bool(self.fit(excess).mean() >= _LEAST_IN_SIGHT and is_possible.mean() >= _LEAST_POSSIBLE)
 
+    def cost(self, excess: Array) -> Array:
+        """Along the last axis. A reading that is too short costs more than a long one, which a wall explains."""
+        return np.asarray(np.minimum(np.square(excess / self.sigmas), _FITTING_SIGMAS**2 * (1 + (excess < 0))).sum(-1))
+
     def only(self, chosen: Array) -> "Ranges":
         return Ranges(*(part[chosen] for part in self))
 
@@ -60,7 +64,17 @@ class Place(NamedTuple):
 
 def locate_beacon(ranges: Ranges, height: float) -> Place:
     """The place that explains the most ranges. The starts lie on the rings of three of them."""
+    rings = ranges.only(np.linspace(0, len(ranges.tags) - 1, 3, dtype=int))
+    places = (rings.tags[:, None] + rings.distances[:, None] * _circle(_BEARINGS)).ravel()
+    return _fitted_place(ranges, places, height, _FREE)
 
+
+def remount_beacon(ranges: Ranges, position: complex, height: float) -> Place:
+    """The height and the offset that explain the most ranges, for a beacon that stays where it is in plan."""
+    return _fitted_place(ranges, np.array(position), height + _HEIGHT_SIGMA * np.arange(-3, 4), _HELD)
+
+
+def _fitted_place(ranges: Ranges, places: Array, heights: Array | float, place_sigma: float) -> Place:
     def model(unknowns: Array) -> tuple[Array, Array]:
         x, y, z, offset = unknowns.T[..., None]
         apart, rise = x + 1j * y - ranges.tags, z - ranges.heights
@@ -68,10 +82,9 @@ def locate_beacon(ranges: Ranges, height: float) -> Place:
         slopes = np.stack([apart.real, apart.imag, rise, -spans], 2) / spans[..., None]
         return spans - ranges.distances - offset, slopes
 
-    rings = ranges.only(np.linspace(0, len(ranges.tags) - 1, 3, dtype=int))
-    places = (rings.tags[:, None] + rings.distances[:, None] * _circle(_BEARINGS)).ravel()
-    starts = np.column_stack(np.broadcast_arrays(places.real, places.imag, height, 0.0))
-    (x, y, z, offset), _ = _best(model, starts, np.array([_FREE, _FREE, _HEIGHT_SIGMA, _OFFSET_SIGMA]), ranges.sigmas)
+    starts = np.column_stack(np.broadcast_arrays(places.real, places.imag, heights, 0.0))
+    prior_sigmas = np.array([place_sigma, place_sigma, _HEIGHT_SIGMA, _OFFSET_SIGMA])
+    (x, y, z, offset), _ = _best(model, starts, prior_sigmas, ranges)
     return Place(complex(x, y), z, offset)
 
 
@@ -98,7 +111,7 @@ def place_track(ranges: Ranges, beacons: Array) -> Array:
     places, yaws = np.meshgrid(beacons[middle] + ranges.distances[middle] * _circle(4), np.angle(_circle(_HEADINGS)))
     starts = np.column_stack(np.broadcast_arrays(places.real.ravel(), places.imag.ravel(), yaws.ravel(), 0.0, 0.0))
     prior_sigmas = np.array([_FREE, _FREE, np.pi, _BEND_SIGMA / (np.ptp(along) + 1.0), _STRETCH_SIGMA])
-    return -_best(model, starts, prior_sigmas, ranges.sigmas)[1]
+    return -_best(model, starts, prior_sigmas, ranges)[1]
 
 
 def squared_scale(ranges: Ranges) -> tuple[float, float]:
@@ -125,15 +138,14 @@ def _circle(count: int) -> Array:
     return np.exp(2j * np.pi * np.arange(count) / count)
 
 
-def _best(model: Model, starts: Array, prior_sigmas: Array, sigmas: Array) -> tuple[Array, Array]:
+def _best(model: Model, starts: Array, prior_sigmas: Array, ranges: Ranges) -> tuple[Array, Array]:
     """Reweighted Gauss-Newton from all starts at once, each with a prior of `prior_sigmas` about it."""
     unknowns = starts.copy()
     for width in _WIDTHS:
         residuals, slopes = model(unknowns)
-        weighted = (slopes / (sigmas**2 + (residuals / width) ** 2)[..., None]).transpose(0, 2, 1)
+        weighted = (slopes / (ranges.sigmas**2 + (residuals / width) ** 2)[..., None]).transpose(0, 2, 1)
         gradient = weighted @ residuals[..., None] + ((unknowns - starts) / prior_sigmas**2)[..., None]
         unknowns -= np.linalg.solve(weighted @ slopes + np.diag(prior_sigmas**-2.0), gradient)[..., 0]
     residuals = model(unknowns)[0]
-    # A reading that is too short costs more than one that is too long, which a wall explains.
-    best = np.minimum(np.square(residuals / sigmas), _FITTING_SIGMAS**2 * (1 + (residuals > 0))).sum(1).argmin()
+    best = ranges.cost(-residuals).argmin()
     return unknowns[best], residuals[best]

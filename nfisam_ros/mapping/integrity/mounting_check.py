@@ -5,62 +5,73 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nfisam_ros.graph.variables import Array
 from nfisam_ros.mapping.integrity.findings import Diagnosis
-from nfisam_ros.mapping.integrity.fits import Ranges, locate_beacon
+from nfisam_ros.mapping.integrity.fits import Ranges, remount_beacon
 from nfisam_ros.mapping.integrity.history import History
 from nfisam_ros.mapping.integrity.view import MOST_RANGES, AttachedRange, View, evenly
 from nfisam_ros.mapping.journal import Repair
 
 _LEAST_RANGES, _LEAST_BEACONS = 20, 3
+_LEAST_LATE = 6
+_IN_SIGHT = 0.25
+"""This quantile of a beacon's residuals stays where it is while walls make most of the ranges long."""
 _CLEAR_SIGMAS = 1.0
-"""A median residual beyond a reading's own noise is no chance, and shadows do not move it."""
+"""A change beyond a reading's own noise is no chance."""
 _LEAST_WAY = 1.0
 """In typical ranges. Over less, a wrong pose would look the same."""
 _WRONG_METRES = 1.0
 """A height that is off by less hardly changes a range."""
-_CLEAR_GAIN = 0.15
-"""Of a beacon's ranges, so many more must fit at another height."""
+_CLEAR_GAIN = 0.4
+"""Of the cost of a beacon's ranges, so much must go at another height."""
+_TELLING_SHARE = 0.3
+"""Of the beacons. Only those that the robot passes closely show their heights."""
 _MOST = 0.5
 
 
-def common_change(view: View, history: History, since: int) -> Diagnosis | None:
-    """Whether most beacons' ranges have changed from that serial on, and none of them says so of the pose."""
-    late = [each for each in history.ranges if each.observation.at.serial >= since]
-    early = _by_beacon(view, [each for each in history.ranges if each.observation.at.serial < since])
-    if not late or late[-1].observation.at.metres - late[0].observation.at.metres < _LEAST_WAY * view.typical_distance:
-        return None
-    changes = []
-    for beacon_id, own in _by_beacon(view, late).items():
-        if beacon_id in early:
-            before, after = (view.residuals(each).median for each in (early[beacon_id], own))
-            changes.append((np.median(after) - np.median(before)) / _scatter(before))
-    # A pose that is off makes some ranges longer and others shorter.
-    alike = max(sum(change * sign > _CLEAR_SIGMAS for change in changes) for sign in (-1, 1))
-    if alike < max(_LEAST_BEACONS, _MOST * len(changes)):
+def common_change(view: View, history: History, onset: int, own: Diagnosis | None = None) -> Diagnosis | None:
+    """What takes the place of one beacon's `own` diagnosis, if others have changed with it. That may be none yet."""
+    since = own.repair.since if own and own.repair else onset
+    alike, compared = _changed_alike(view, history, since)
+    # A beacon that has only been remounted needs less company to speak for all.
+    if alike < (2 if own and own.kind in ("short", "remounted") else max(_LEAST_BEACONS, _MOST * compared)):
+        return own
+    metres = [each.observation.at.metres for each in history.ranges if each.observation.at.serial >= since]
+    if np.ptp(metres) < _LEAST_WAY * view.typical_distance:
         return None
     text = (
-        "The ranges to most beacons have changed together, as after a ride in a lift or a change in the radios' "
+        "The ranges to several beacons have changed together, as after a ride in a lift or a change in the radios' "
         "schedule. No beacon is taken to have moved. Their heights and offsets are learned anew, unless they are given."
     )
     return Diagnosis("", "common", text, Repair("remount", since))
 
 
+def _changed_alike(view: View, history: History, since: int) -> tuple[int, int]:
+    """How many beacons' ranges have changed in the same sense from that serial on, and how many were compared.
+
+    A pose that is off makes some ranges longer and others shorter.
+    """
+    late = _by_beacon(view, [each for each in history.ranges if each.observation.at.serial >= since], _LEAST_LATE)
+    early = _by_beacon(view, [each for each in history.ranges if each.observation.at.serial < since])
+    changes = []
+    for beacon_id in late.keys() & early.keys():
+        before, after = (np.quantile(view.residuals(own[beacon_id]).median, _IN_SIGHT) for own in (early, late))
+        changes.append((after - before) / np.median(view.sigmas(late[beacon_id])))
+    return max(sum(change * sign > _CLEAR_SIGMAS for change in changes) for sign in (-1, 1)), len(changes)
+
+
 def wrong_heights(view: View, history: History) -> str:
-    """A warning, if most of the heights that were given fit the ranges far worse than others do."""
+    """A warning, if several of the heights that were given fit the ranges far worse than others do."""
     gains = []
     for beacon_id, own in _by_beacon(view, history.latest_stretch(view, np.inf)).items():
         if view.sensors.given(beacon_id)[0] is not None:
-            ranges = Ranges(*view.tags(own), view.distances(own), view.sigmas(own))
-            given, residuals = view.place_of(beacon_id)[1], view.residuals(own).median
-            level = float(np.median(ranges.heights))
-            starts = given, level + view.typical_distance / 4, level - view.typical_distance / 4
-            best = min(
-                (locate_beacon(ranges, start) for start in starts), key=lambda each: _scatter(each.excess(ranges))
+            ranges, (position, given) = (
+                Ranges(*view.tags(own), view.distances(own), view.sigmas(own)),
+                view.place_of(beacon_id),
             )
+            best, cost = remount_beacon(ranges, position, given), ranges.cost(view.residuals(own).median)
             is_elsewhere = abs(best.height - given) > _WRONG_METRES
-            gains.append(is_elsewhere and _scatter(best.excess(ranges)) < (1 - _CLEAR_GAIN) * _scatter(residuals))
-    if sum(gains) < max(_LEAST_BEACONS, _MOST * len(gains)):
+            gains.append(is_elsewhere and ranges.cost(best.excess(ranges)) < (1 - _CLEAR_GAIN) * cost)
+    if sum(gains) < max(2, _TELLING_SHARE * len(gains)):
         return ""
     return (
         "The survey's heights do not fit the ranges, and the path may be wrong. They must count upwards, from the same "
@@ -68,15 +79,12 @@ def wrong_heights(view: View, history: History) -> str:
     )
 
 
-def _by_beacon(view: View, ranges: Sequence[AttachedRange]) -> dict[str, list[AttachedRange]]:
+def _by_beacon(
+    view: View, ranges: Sequence[AttachedRange], least: int = _LEAST_RANGES
+) -> dict[str, list[AttachedRange]]:
     """Of the resolved beacons that have enough."""
     by_beacon = defaultdict(list)
     for each in ranges:
         by_beacon[each.beacon_id].append(each)
-    enough = {each: own for each, own in by_beacon.items() if len(own) >= _LEAST_RANGES and view.is_resolved(each)}
+    enough = {each: own for each, own in by_beacon.items() if len(own) >= least and view.is_resolved(each)}
     return {beacon_id: evenly(own, MOST_RANGES) for beacon_id, own in enough.items()}
-
-
-def _scatter(residuals: Array) -> float:
-    """A standard deviation that outliers do not change."""
-    return float(1.48 * np.median(np.abs(residuals - np.median(residuals)))) + 1e-3

@@ -20,7 +20,7 @@ _LEAST_ERROR = 0.3
 """Metres. Errors of the ranges that depend on the bearing can move a beacon by less."""
 _LEAST_REDUNDANCY = 0.25
 """Samples cannot show that the ranges took a smaller share off the survey's variance. This favours the survey."""
-_ODD_OFFSET = 3.3 * OWN_OFFSET_SIGMA
+ODD_OFFSET = 3.3 * OWN_OFFSET_SIGMA
 """One radio in a thousand differs so much from the others."""
 _OFFSET_POSES = 64
 """Earlier, one wrong entry bends the offsets of the right ones too."""
@@ -93,7 +93,7 @@ def oddly_offset(view: View, skipped: set[str]) -> Diagnosis | None:
         known, offset = view.sensors.listed.get(beacon_id), mounting.offset
         if known and known.position and beacon_id not in skipped and offset and offset in view.posterior.root.particles:
             metres = view.samples[offset]
-            if abs(metres.mean()) > _ODD_OFFSET and view.is_resolved(beacon_id):
+            if abs(metres.mean()) > ODD_OFFSET and view.is_resolved(beacon_id):
                 text = f"needs an offset of {metres.mean():.1f} m to fit. Check the survey, and its radio's calibration"
                 repair = Repair("remap", 0, beacon_id, place=complex(*known.position))
                 return Diagnosis(beacon_id, "survey", f"{text}. It is mapped from its ranges.", repair)

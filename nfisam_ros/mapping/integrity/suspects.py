@@ -135,10 +135,9 @@ class BeaconMonitor:
             return common_change(view, history, since)
         examination = Examination(view, beacon_id, history.ranges_of(beacon_id), onset)
         diagnosis = examination.diagnosis()
-        if diagnosis and diagnosis.kind in ("moved", "survey") and diagnosis.repair and diagnosis.repair.since:
-            diagnosis = common_change(view, history, diagnosis.repair.since) or diagnosis
         if not diagnosis and beacon_id not in self.suspects and history.is_in_plain_sight(beacon_id):
-            return examination.first_misfit()
+            diagnosis = examination.first_misfit()
+        diagnosis = diagnosis and common_change(view, history, since, diagnosis)
         is_of_survey = diagnosis and diagnosis.kind == "survey" and diagnosis.repair and not diagnosis.repair.since
         return None if is_of_survey and fits_most_entries(view, beacon_id, history.latest_stretch(view)) else diagnosis
 

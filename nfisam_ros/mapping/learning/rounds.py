@@ -7,7 +7,7 @@ import numpy as np
 from nfisam_ros.frontend.backlog import Backlog
 from nfisam_ros.frontend.chain import Chain, FactorBuilder
 from nfisam_ros.frontend.latents import learns
-from nfisam_ros.frontend.terms import TERMS
+from nfisam_ros.frontend.terms import TERMS, bearing_variance
 from nfisam_ros.graph.roles import provisional_priors
 from nfisam_ros.graph.variables import Array
 from nfisam_ros.inference.state.beacons import BeaconState
@@ -101,12 +101,12 @@ def _is_whole(solution: Solution, journal: Journal, setup: Setup) -> bool:
 
 
 def _from_the_start(solution: Solution, journal: Journal, first_altitude: int | None) -> Solution:
-    start = journal.first_snapshot[1]
+    start, window = journal.first_snapshot[1], solution.window
     return replace(
         start,
         chain=replace(start.chain, first_altitude=first_altitude),
         noise=solution.noise,
-        window=replace(solution.window, start=Chain(first_altitude=first_altitude)),
+        window=window if window.start.length else replace(window, start=Chain(first_altitude=first_altitude)),
         learned_at=solution.chain.length,
         learned_terms=solution.terms,
         is_pooling_due=solution.is_pooling_due,
@@ -124,14 +124,23 @@ def _round(solution: Solution, readings: Backlog, setup: Setup, is_whole: bool) 
     new, solver = solution.factors_of(readings, setup, start), solution.solver.copy()
     changes = _variances(new) / _variances(old)
     believed = sum(sigmas < _BELIEVED_SIGMAS for placed, sigmas in shadows.items() if placed not in before.shadowed)
-    was_misled = changes.max() > _TOO_NARROW or believed >= _MISLEADING_SHADOWS
+    was_misled = max(changes.max(), _bearing_change(solution, new)) > _TOO_NARROW or believed >= _MISLEADING_SHADOWS
+    solution = replace(solution, learned_terms=solution.terms)
     if not was_misled and np.abs(np.log(changes)).max() < np.log(_WORTH_REVISING):
         return solution, False
     has_decided = BeaconState.SETTLED in posterior.beacon_states.values()
-    is_short = is_whole and new.chain.length < _LAST_REVISION
-    if not (was_misled and has_decided and is_short) and solver.revise(new.factors):
+    if was_misled and has_decided and is_whole:
+        return solution, True
+    if solver.revise(new.factors):
         return replace(solution, solver=solver), False
-    return solution, is_short
+    return solution, is_whole and new.chain.length < _LAST_REVISION
+
+
+def _bearing_change(solution: Solution, builder: FactorBuilder) -> float:
+    """By what factor the errors of the bearing have raised an open beacon's variance since the last round."""
+    distance = float(np.median([each.placed.distance for each in builder.range_terms] or [0.0]))
+    now, then = (bearing_variance(builder.settings, own, distance) for own in (solution.terms, solution.learned_terms))
+    return float((now + _variances(builder)[0]) / (then + _variances(builder)[0]))
 
 
 def _variances(builder: FactorBuilder) -> Array:
