@@ -88,7 +88,8 @@ def _trilaterated(tags: Array, distances: Array) -> Array:
     def misses(guess: Array) -> Array:
         return np.linalg.norm(tags - guess[:3], axis=1) - guess[3] - distances
 
-    # A start on each side finds the right one of any mirror images.
-    starts = (np.array([side.real, side.imag, _TRIPOD, 0.0]) for side in np.median(distances) * 1j ** np.arange(4))
+    # Starts on each side, near and far, find the right one of any mirror images.
+    places = np.outer([distances[0], np.median(distances)], np.exp(2j * np.pi * np.arange(8) / 8)).ravel()
+    starts = (np.array([place.real, place.imag, _TRIPOD, 0.0]) for place in places)
     fits = (least_squares(misses, start, loss="cauchy", f_scale=_SENSORS.range_sigma) for start in starts)
     return min(fits, key=lambda fit: fit.cost).x[:3]

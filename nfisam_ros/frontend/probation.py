@@ -21,6 +21,7 @@ _ROUNDS, _SECONDS = 3, 5.0
 _SURE_HEARINGS = 3
 """So many make an id real however far apart they are, as with a beacon that answers seldom."""
 _TELLING_STRAYS = 5
+"""So many ids have expired and not come back."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +99,7 @@ class Probation:
         for beacon_id in beacon_ids:
             del self._waiting[beacon_id]
             self.report.drop("range_stray")
-            if self.report.counts.dropped["range_stray"] >= _TELLING_STRAYS:
+            if len(self._hearings) - len(self._waiting) >= _TELLING_STRAYS:
                 self.report.warn_once(
                     "strays",
                     f"Several ids, such as {beacon_id!r}, were heard once and never again. They are left out of the "

@@ -137,11 +137,12 @@ class Smoother:
         """One step on. A replay that fails or costs too much is given up, and its repairs hold from now on."""
         assert self.replay
         if self.credit <= 0 or len(self.replay.waiting.keyframes) > MOST_KEYFRAMES:
-            outcome.report.warn_once(
-                "replays",
-                "The latest poses are not solved again, as that has cost too much of late. What is learned or "
-                "repaired meanwhile holds only for the readings to come.",
-            )
+            if self.replay.is_repair:
+                outcome.report.warn_once(
+                    "replays",
+                    "The latest poses are not solved again, as that has cost too much of late. What is repaired "
+                    "meanwhile holds only for the readings to come.",
+                )
             return self.closed(self.current)
         work = outcome.work
         try:

@@ -157,7 +157,9 @@ class Examination:
         changes = np.diff(is_second[is_first | is_second]).sum()
         if min(is_first.mean(), is_second.mean()) < _LEAST_SHARE or changes < max(_LEAST_TELLING, len(is_first) / 5):
             return None
-        if (is_first | is_second).mean() < _MOST:
+        # One radio may hop between two readings, as its first path comes and goes.
+        hop = np.median(np.abs(first.excess(late) - second.excess(late)))
+        if (is_first | is_second).mean() < _MOST or hop < ODD_OFFSET:
             return None
         apart = abs(first.position - second.position)
         text = (

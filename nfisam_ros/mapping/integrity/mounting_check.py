@@ -61,8 +61,8 @@ def _changed_alike(view: View, history: History, since: int) -> tuple[int, int]:
 
 def wrong_heights(view: View, history: History) -> str:
     """A warning, if several of the heights that were given fit the ranges far worse than others do."""
-    gains = []
-    for beacon_id, own in _by_beacon(view, history.latest_stretch(view, np.inf)).items():
+    gains, stretch = [], history.latest_stretch(view, np.inf)
+    for beacon_id, own in _by_beacon(view, stretch).items():
         if view.sensors.given(beacon_id)[0] is not None:
             ranges, (position, given) = (
                 Ranges(*view.tags(own), view.distances(own), view.sigmas(own)),
@@ -71,12 +71,18 @@ def wrong_heights(view: View, history: History) -> str:
             best, cost = remount_beacon(ranges, position, given), ranges.cost(view.residuals(own).median)
             is_elsewhere = abs(best.height - given) > _WRONG_METRES
             gains.append(is_elsewhere and ranges.cost(best.excess(ranges)) < (1 - _CLEAR_GAIN) * cost)
-    if sum(gains) < max(2, _TELLING_SHARE * len(gains)):
+    if sum(gains) < max(2, _TELLING_SHARE * len(gains)) and not (gains and _is_upside_down(view, stretch)):
         return ""
     return (
         "The survey's heights do not fit the ranges, and the path may be wrong. They must count upwards, from the same "
         "level as the robot's z and sensor.z. Mend them, or leave them out to have them learned."
     )
+
+
+def _is_upside_down(view: View, ranges: Sequence[AttachedRange]) -> bool:
+    """Among beacons whose heights count downwards, a path that sinks whenever odometry climbs fits every range."""
+    read = np.array([each.observation.at.height for each in ranges])
+    return bool(np.ptp(read) > _WRONG_METRES and np.cov(read, view.tags(ranges)[1])[0, 1] < -_MOST * read.var())
 
 
 def _by_beacon(

@@ -180,7 +180,8 @@ class PoseMonitor:
         self._contradicted_at = view.sensors.chain.ends[-1][1].metres
         is_standing, is_elsewhere = pose.is_standing, pose.is_elsewhere
         # While the robot drives, the next metres may show a fault of odometry, which is the better thing to tell.
-        if not is_ruined and (is_standing or is_elsewhere or pose.seconds > _PATIENCE_SECONDS):
+        patience = _STANDING_SECONDS if is_standing else _PATIENCE_SECONDS
+        if not is_ruined and (is_elsewhere or pose.seconds > patience):
             if abs(now - self._told_at) > _QUIET_SECONDS:
                 report.warn(
                     f"The ranges contradict the robot's pose by {pose.metres:.1f} m. It may have been carried, or its "
