@@ -12,10 +12,10 @@ from nfisam_ros.frontend.report import Report
 from nfisam_ros.frontend.roster import any_surveyed
 from nfisam_ros.frontend.terms import DRIFT
 from nfisam_ros.graph.variables import Array
-from nfisam_ros.mapping.integrity.fits import Ranges, squared_scale
+from nfisam_ros.mapping.integrity.fits import Ranges, locate_beacon, squared_scale
 from nfisam_ros.mapping.integrity.history import STRETCH, History
 from nfisam_ros.mapping.integrity.survey_check import SurveyedTrack
-from nfisam_ros.mapping.integrity.view import MOST_RANGES, AttachedRange, View, evenly
+from nfisam_ros.mapping.integrity.view import MOST_RANGES, AttachedRange, View, evenly, tolerance
 
 _CLEAR_ODDS = 3
 _LEAST_TELLING = 8
@@ -77,11 +77,14 @@ class ScaleCheck:
         if stretch and _is_sound(view, stretch):
             self._last_gross = 1.0
             return None
-        logs = max(_log_scales(view, stretch), _log_scales(view, longer), key=len)
+        logs, telling = max(
+            ((_log_scales(view, each), each) for each in (stretch, longer)), key=lambda own: len(own[0])
+        )
         if len(logs) < _LEAST_FITS:
             return None
         middle, limit = float(np.median(logs)), math.log(_GROSS_RATIO)
         ratio = math.exp(middle) if abs(middle) > limit and np.mean(np.abs(logs - middle) < limit) >= _MOST else 1.0
+        ratio = 1.0 if ratio == 1.0 or _fits_unscaled(view, telling) else ratio
         before, self._last_gross = self._last_gross, ratio
         return ratio if ratio != 1.0 and before != 1.0 and abs(math.log(ratio / before)) < limit else None
 
@@ -159,6 +162,17 @@ def _log_scales(view: View, stretch: Sequence[AttachedRange]) -> Array:
     """Of each beacon whose ranges tell one."""
     fits = [squared_scale(view.raw(own)) for own in _by_beacon(stretch) if len(own) >= _LEAST_TELLING]
     return np.asarray(np.log([square for square, error in fits if error < _WIDEST_ERROR * square]) / 2)
+
+
+def _fits_unscaled(view: View, stretch: Sequence[AttachedRange]) -> bool:
+    """Whether the beacons have places that explain their ranges with no change of scale."""
+    fits = []
+    for own in _by_beacon(stretch):
+        if len(own) >= _LEAST_TELLING:
+            ranges = view.raw(evenly(own, MOST_RANGES))
+            excess = locate_beacon(ranges, view.place_of(own[0].beacon_id)[1]).excess(ranges)
+            fits += (np.abs(excess) < tolerance(ranges.sigmas)).tolist()
+    return bool(np.mean(fits) >= _SOUND_SHARE)
 
 
 def _is_sound(view: View, stretch: Sequence[AttachedRange]) -> bool:

@@ -33,7 +33,7 @@ _SEEN_SHARES = {"translation": 2 / 3, "rotation": 1.0, "height": 2 / 3}
 """Of each variance, what the ranges show. Those of one keyframe give the mean position over a stretch of path, and the
 steps between such means of a random walk have two thirds of its variance. Rotation shows only over many stretches."""
 _ODOMETRY_PULL, _WANDER_PULL = 0.2, 0.5
-"""Nats for each factor of e. Odometry's noise spans decades, from commanded speeds to a lidar's, so its pull is weak."""
+"""Nats for each factor of e. Odometry's noise spans decades from one robot to the next, so its pull is weak."""
 _SEARCHED_WANDER = 1000.0
 """The likelihood is flat in a variance that is far too small, so the search for a wander begins at so many times."""
 
