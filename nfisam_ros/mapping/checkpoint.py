@@ -47,6 +47,7 @@ from nfisam_ros.mapping.integrity.history import History
 from nfisam_ros.mapping.integrity.monitor import Monitor
 from nfisam_ros.mapping.integrity.odometry_check import MirrorCheck, OdometryMonitor, ScaleCheck
 from nfisam_ros.mapping.integrity.pose_check import PoseCheck, PoseMonitor, Vote
+from nfisam_ros.mapping.integrity.shadowed_start import ShadowedStart
 from nfisam_ros.mapping.integrity.strays import Newcomer, StrayMonitor
 from nfisam_ros.mapping.integrity.suspects import BeaconMonitor
 from nfisam_ros.mapping.integrity.view import AttachedRange
@@ -104,7 +105,7 @@ _SAVED_CLASSES: list[type] = [
     *(Heading, Standstill, Batching, Batch, DriverFilter, RangeUnit, SmallSurvey),
     *(Smoother, Replay, Journal, Section, Repair, Solution, Window, paths.Path, Chain, Likeness, Noise, Outliers),
     *(Monitor, History, AttachedRange, OdometryMonitor, MirrorCheck, ScaleCheck, PoseMonitor, PoseCheck, Vote),
-    *(BeaconMonitor, BeaconWatch, StrayMonitor, Newcomer),
+    *(ShadowedStart, BeaconMonitor, BeaconWatch, StrayMonitor, Newcomer),
     *_SOLVER_CLASSES,
 ]
 

@@ -151,6 +151,8 @@ class Estimate:
         covariance = carried(self._pose_covariance, np.append(pose[:2] - self.mode.mean[:2], 0.0))
         if pose_sigma := self.health.pose_sigma:
             position_drift, yaw_drift = position_drift + pose_sigma**2, yaw_drift + LOST_TURN**2
+        metres, radians = self.health.start_sigmas
+        position_drift, yaw_drift = position_drift + metres**2, yaw_drift + radians**2
         covariance = covariance + np.diag([position_drift, position_drift, yaw_drift])
         map_T_odom = se2.compose(pose, se2.inverse(odometry_pose))
         robot = Robot(now.stamp, pose, covariance, map_T_odom, self.posterior.recent[self.pose], motion)

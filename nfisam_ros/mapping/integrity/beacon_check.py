@@ -153,13 +153,12 @@ class Examination:
             return None
         second = locate_beacon(late.only(~is_first), self.height)
         is_second = second.fits(late) & ~is_first
-        # A beacon that was moved changes over once, and two that answer in turn do so all the time.
-        changes = np.diff(is_second[is_first | is_second]).sum()
-        if min(is_first.mean(), is_second.mean()) < _LEAST_SHARE or changes < max(_LEAST_TELLING, len(is_first) / 5):
+        # Two radios that answer in turn make the readings leap all the time. A move or a shadow's edge does so once,
+        # and one radio whose first path comes and goes only hops.
+        leaps = (np.abs(np.diff(first.excess(late)[is_first | is_second])) > ODD_OFFSET).sum()
+        if min(is_first.mean(), is_second.mean()) < _LEAST_SHARE or (is_first | is_second).mean() < _MOST:
             return None
-        # One radio may hop between two readings, as its first path comes and goes.
-        hop = np.median(np.abs(first.excess(late) - second.excess(late)))
-        if (is_first | is_second).mean() < _MOST or hop < ODD_OFFSET:
+        if leaps < max(_LEAST_TELLING, _LEAST_SHARE * len(is_first)):
             return None
         apart = abs(first.position - second.position)
         text = (

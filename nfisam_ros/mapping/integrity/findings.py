@@ -46,6 +46,8 @@ class Health:
     pose_sigma: float = 0.0
     """Metres by which the pose may be off, beyond what the posterior knows."""
     fit: Fit = field(default=Fit(), compare=False)
+    start_sigmas: tuple[float, float] = (0.0, 0.0)
+    """Metres and radians by which shadows may have misled a robot that has only just been placed."""
 
     @property
     def troubles(self) -> list[str]:

@@ -49,6 +49,7 @@ class Monitor:
             check.metres,
             max(check.pose_sigma, is_misled * self._typical_distance),
             self.history.fit,
+            self.pose.start.sigmas if self.pose.start else (0.0, 0.0),
         )
 
     @property
@@ -111,6 +112,7 @@ class Monitor:
                 self.beacons.watches.clear()
             return [repair] if repair else []
         self.pose.excuse_odometry(view, report)
+        self.pose.weigh_start(view)
         if is_ruined or not fresh:
             return []
         repairs = [] if self.odometry.scale.is_doubtful else list(self.beacons.check(view, history, fresh, report))

@@ -9,10 +9,12 @@ import numpy as np
 
 from nfisam_ros.frontend.odometer import LONGEST_DELAY
 from nfisam_ros.frontend.report import Report
+from nfisam_ros.frontend.roster import any_surveyed
 from nfisam_ros.frontend.track import LEAST_STEP
 from nfisam_ros.mapping.integrity.findings import CONVENTIONS, RUINOUS
 from nfisam_ros.mapping.integrity.fits import Ranges, place_track
 from nfisam_ros.mapping.integrity.history import History
+from nfisam_ros.mapping.integrity.shadowed_start import ShadowedStart
 from nfisam_ros.mapping.integrity.view import AttachedRange, View, tolerance
 from nfisam_ros.mapping.journal import Repair
 
@@ -94,6 +96,10 @@ class PoseCheck:
         return max(self.metres, self.lost_by * (len(self._votes) < _SETTLING_RANGES))
 
     @property
+    def ranges(self) -> list[AttachedRange]:
+        return [vote.attached for vote in self._votes]
+
+    @property
     def seconds(self) -> float:
         """For which the contradiction has lasted."""
         return self._votes[-1].stamp - self.since.stamp if self.since else 0.0
@@ -168,6 +174,15 @@ class PoseMonitor:
     """The metres along the track of each."""
     _contradicted_at: float = 0.0
     """In metres along the track."""
+    start: ShadowedStart | None = None
+    """Since the robot was last placed in a map that was there already."""
+
+    def weigh_start(self, view: View) -> None:
+        chain, is_given = view.sensors.chain, view.sensors.settings.start.pose
+        if not self.start and any_surveyed(view.listed) and chain.length == len(chain.ends) and not is_given:
+            self.start = ShadowedStart(chain.ends[0][1].metres)
+        if self.start and self.latest.ranges:
+            self.start.weigh(view, self.latest.ranges)
 
     def excuse_odometry(self, view: View, report: Report) -> None:
         """Wheels that have slipped a few times may grip again, and the other checks must then go on."""
@@ -194,6 +209,7 @@ class PoseMonitor:
             return None
         self.latest, self._relocalised_at = PoseCheck(lost_by=pose.metres), now
         metres = view.sensors.chain.ends[-1][1].metres
+        self.start = ShadowedStart(metres)
         earliest = metres - _RELOCALISATION_WAY * view.typical_distance
         # A robot that is carried in several stages has not been misled by its odometry.
         self._relocalisations = [*(at for at in self._relocalisations if earliest < at < metres - _STANDING), metres]
