@@ -205,8 +205,9 @@ class Solver:
         return solver
 
     def _adopt(self, state: SolverState) -> None:
-        self._state = state
-        self.posterior = self._snapshot()
+        """Between updates. The tree is still as the last one reported it, and nothing more was made or sampled."""
+        self._state, report = state, self.posterior.report
+        self.posterior = replace(self._snapshot(), report=report and replace(report, cliques={}, sampling=None))
 
     def _begin(self, state: SolverState, trainer: Trainer) -> DefaultUpdate | PaperUpdate:
         root, settings = state.root, replace(self.settings.solver, particles=state.particle_count)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from nfisam_ros.mapping.integrity.findings import Diagnosis
-from nfisam_ros.mapping.integrity.fits import Ranges, remount_beacon
+from nfisam_ros.mapping.integrity.fits import Ranges, locate_beacon, remount_beacon
 from nfisam_ros.mapping.integrity.history import History
 from nfisam_ros.mapping.integrity.view import MOST_RANGES, AttachedRange, View, evenly
 from nfisam_ros.mapping.journal import Repair
@@ -15,8 +15,8 @@ _LEAST_RANGES, _LEAST_BEACONS = 20, 3
 _LEAST_LATE = 6
 _IN_SIGHT = 0.25
 """This quantile of a beacon's residuals stays where it is while walls make most of the ranges long."""
-_CLEAR_SIGMAS = 1.0
-"""A change beyond a reading's own noise is no chance."""
+_CLEAR_SIGMAS = 2.0
+"""A change so far beyond a reading's own noise is no chance."""
 _LEAST_WAY = 1.0
 """In typical ranges. Over less, a wrong pose would look the same."""
 _WRONG_METRES = 1.0
@@ -61,22 +61,26 @@ def _changed_alike(view: View, history: History, since: int) -> tuple[int, int]:
 
 def wrong_heights(view: View, history: History) -> str:
     """A warning, if several of the heights that were given fit the ranges far worse than others do."""
-    gains, stretch = [], history.latest_stretch(view, np.inf)
-    for beacon_id, own in _by_beacon(view, stretch).items():
-        if view.sensors.given(beacon_id)[0] is not None:
-            ranges, (position, given) = (
-                Ranges(*view.tags(own), view.distances(own), view.sigmas(own)),
-                view.place_of(beacon_id),
-            )
-            best, cost = remount_beacon(ranges, position, given), ranges.cost(view.residuals(own).median)
-            is_elsewhere = abs(best.height - given) > _WRONG_METRES
-            gains.append(is_elsewhere and ranges.cost(best.excess(ranges)) < (1 - _CLEAR_GAIN) * cost)
+    stretch = history.latest_stretch(view, np.inf)
+    given = [own for each, own in _by_beacon(view, stretch).items() if view.sensors.given(each)[0] is not None]
+    gains = [_is_at_another_height(view, own) for own in given]
     if sum(gains) < max(2, _TELLING_SHARE * len(gains)) and not (gains and _is_upside_down(view, stretch)):
         return ""
     return (
         "The survey's heights do not fit the ranges, and the path may be wrong. They must count upwards, from the same "
         "level as the robot's z and sensor.z. Mend them, or leave them out to have them learned."
     )
+
+
+def _is_at_another_height(view: View, own: Sequence[AttachedRange]) -> bool:
+    """Whether that explains a beacon's ranges far better, and about as well as another place in plan would."""
+    ranges = Ranges(*view.tags(own), view.distances(own), view.sigmas(own))
+    position, height = view.place_of(own[0].beacon_id)
+    best = remount_beacon(ranges, position, height)
+    cost = ranges.cost(best.excess(ranges))
+    if abs(best.height - height) < _WRONG_METRES or cost > (1 - _CLEAR_GAIN) * ranges.cost(view.residuals(own).median):
+        return False
+    return bool(ranges.cost(locate_beacon(ranges, best.height).excess(ranges)) > (1 - _CLEAR_GAIN) * cost)
 
 
 def _is_upside_down(view: View, ranges: Sequence[AttachedRange]) -> bool:

@@ -209,7 +209,7 @@ class PoseMonitor:
             return None
         self.latest, self._relocalised_at = PoseCheck(lost_by=pose.metres), now
         metres = view.sensors.chain.ends[-1][1].metres
-        self.start = ShadowedStart(metres)
+        self.start = ShadowedStart(pose.ranges[-1].observation.at.metres)
         earliest = metres - _RELOCALISATION_WAY * view.typical_distance
         # A robot that is carried in several stages has not been misled by its odometry.
         self._relocalisations = [*(at for at in self._relocalisations if earliest < at < metres - _STANDING), metres]

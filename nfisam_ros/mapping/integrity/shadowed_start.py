@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nfisam_ros.frontend.noise import Outliers
+from nfisam_ros.frontend.track import LEAST_STEP
 from nfisam_ros.graph.variables import Array
 from nfisam_ros.mapping.integrity.view import AttachedRange, View, tolerance
 
@@ -36,8 +37,9 @@ class ShadowedStart:
             self.sigmas = 0.0, 0.0
             return
         fading = math.exp(-way / length)
-        self._at_start = max(self._at_start, _spread(view, ranges) / fading)
-        sigma = fading * self._at_start
+        sigma = max(fading * self._at_start, _spread(view, ranges))
+        if way > LEAST_STEP:  # From one spot the ranges do not change, and the latest look has all that they tell.
+            self._at_start = sigma / fading
         self.sigmas = round(sigma, 1), round(sigma / max(way, length), 1)
 
 

@@ -77,8 +77,7 @@ class BeaconMonitor:
             self._heights_checked_at = length
             if warning := wrong_heights(view, history):
                 report.fault("heights", warning)
-        is_bent = not report.faults.keys().isdisjoint(["scale", "heights"])
-        for beacon_id, kind, text, repair in self._diagnoses(view, history, fresh, not is_bent):
+        for beacon_id, kind, text, repair in self._diagnoses(view, history, fresh, report.faults):
             if not beacon_id:
                 report.warn(text)
                 self.suspects = {each: own for each, own in self.suspects.items() if each not in self.unexplained}
@@ -95,6 +94,9 @@ class BeaconMonitor:
                 report.warn_once(f"{kind} {beacon_id}", f"Beacon {beacon_id!r} {text}")
             if not repair:
                 continue
+            if kind == "survey":  # A wrong entry bends the path, and can make heights look wrong.
+                self._heights_checked_at = 0
+                report.clear_fault("heights", "That entry may be why the survey's heights did not fit.")
             if repair.remedy != "silence":
                 self.watches.pop(beacon_id, None)
                 history.forget(beacon_id)
@@ -102,7 +104,7 @@ class BeaconMonitor:
             yield repair
 
     def _diagnoses(
-        self, view: View, history: History, fresh: list[AttachedRange], is_to_scale: bool
+        self, view: View, history: History, fresh: list[AttachedRange], faults: Collection[str]
     ) -> Iterator[Diagnosis]:
         """A wrong entry of the survey is looked for last, as the other faults pull at the beacons too."""
         is_alarmed = False
@@ -123,9 +125,10 @@ class BeaconMonitor:
             elif watch.take_alarm() and (diagnosis := self._examine(view, history, beacon_id, watch.onset)):
                 is_alarmed = True
                 yield diagnosis
-        if not is_alarmed and is_to_scale:
+        if not is_alarmed and "scale" not in faults:
             named = {*self.suspects, *self.cleared}
-            yield from filter(None, [most_pulled(view, named) or oddly_offset(view, named)])
+            pulled = None if "heights" in faults else most_pulled(view, named)
+            yield from filter(None, [pulled or oddly_offset(view, named)])
 
     def _examine(self, view: View, history: History, beacon_id: str, onset: AttachedRange) -> Diagnosis | None:
         since, blamed = onset.observation.at.serial, {beacon_id, *self.silenced}
