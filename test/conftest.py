@@ -1,5 +1,7 @@
 """`--seed-shift N` runs the tests on other random numbers, as another processor's rounding would."""
 
+import gc
+
 import numpy as np
 import pytest
 
@@ -22,6 +24,11 @@ def pytest_report_header(config):
 def pytest_runtest_setup(item):
     if item.config.getoption("seed_shift") and item.get_closest_marker("released_seed"):
         pytest.skip("it pins the numbers that a seed gives")
+
+
+def pytest_sessionfinish():
+    """pytest ends with several collections, which take half a minute over all that the compiler has left."""
+    gc.freeze()
 
 
 def pytest_configure(config):

@@ -90,6 +90,10 @@ class Measurement(Factor):
         super().__init_subclass__(**options)
         cls.is_modelled = cls.log_density is Measurement.log_density
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A model's kernels cannot be pickled, and the factor packs itself again when it is next used."""
+        return {name: value for name, value in vars(self).items() if not isinstance(value, Packed)}
+
     @property
     @abstractmethod
     def residuals(self) -> Sequence[Residual]:

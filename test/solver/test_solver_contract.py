@@ -1,6 +1,7 @@
 """Seeds, saved state, failed updates and bad input."""
 
 import io
+import pickle
 import subprocess
 import sys
 import threading
@@ -77,6 +78,13 @@ def test_a_restored_solver_goes_on_as_the_original(cap):
     for each in (solver, restored):
         run(each, STEPS[stop : stop + 5])
     np.testing.assert_allclose(restored.posterior.marginal("L0"), solver.posterior.marginal("L0"), atol=1e-3)
+
+
+def test_factors_can_go_to_another_process_after_they_were_solved():
+    first, second = make_solver(), make_solver()
+    run(first, STEPS)
+    run(second, pickle.loads(pickle.dumps(STEPS)))
+    assert same(first, second)
 
 
 def test_a_restored_solver_keeps_the_weights_of_its_particles():
