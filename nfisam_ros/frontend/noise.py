@@ -76,6 +76,8 @@ class Noise:
     """The variances of odometry's position, yaw and height, over those that the settings begin with."""
     wander: Mapping[str, float] = field(default_factory=dict)
     """The same for the steps of each term that wanders."""
+    are_depths: bool = False
+    """Whether raw odometry has shown the ranges to be foreshortened."""
 
     def first_variance(self, settings: Settings, typical_distance: float) -> float:
         return max(settings.range.sigma, _FIRST_SIGMA_SHARE * typical_distance) ** 2

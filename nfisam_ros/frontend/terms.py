@@ -41,6 +41,10 @@ class Term:
     typical: float = 0.0
     """The middle of the slab, for an error that has one size wherever it is found."""
 
+    @property
+    def prior_log_odds(self) -> float:
+        return math.log(self.share / (1 - self.share))
+
     def given(self, settings: Settings) -> float:
         value: float = reduce(getattr, self.parameter.split("."), settings)  # type: ignore[assignment]
         return value
@@ -75,7 +79,7 @@ class Term:
 
         `log_odds` is the readings' evidence for the slab, and `square` the mean square that the term has under that.
         """
-        odds = self.share / (1 - self.share) * math.exp(min(log_odds, _CERTAIN_NATS))
+        odds = math.exp(self.prior_log_odds + min(log_odds, _CERTAIN_NATS))
         if self.typical and odds > 1:
             return self.slab_shift(settings), slab
         return 0.0, min(math.sqrt(self.spike**2 + odds * square), slab)

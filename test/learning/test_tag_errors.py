@@ -7,10 +7,13 @@ import pytest
 from drives import Drive
 from learning_support import HALL, SETTINGS, SIGMAS, assert_holds, learned
 
+from nfisam_ros.frontend.backlog import PlacedRange
 from nfisam_ros.frontend.latents import tag_offset_of
 from nfisam_ros.frontend.terms import AHEAD, LATENCY, LEFT, PATTERN_COS, PATTERN_SIN
+from nfisam_ros.frontend.track import Waypoint
 from nfisam_ros.io.beacon_map import read_beacon_map
 from nfisam_ros.io.logs import Log
+from nfisam_ros.mapping.learning.camera import are_depths
 
 
 def quirky(*flaws):
@@ -94,6 +97,21 @@ def test_a_camera_that_reads_depths_is_not_taken_for_a_carried_robot():
     assert not any("placed anew" in each or "Beacon" in each for each in outcome.warnings)
     assert np.ptp(outcome.path[0]) == pytest.approx(np.ptp(drive.stamps), abs=1)
     assert outcome.path_error < 0.3
+
+
+@pytest.mark.parametrize(("share", "view", "expected"), [(1.0, 0.6, True), (0.0, 0.6, False), (0.0, 4.0, False)])
+def test_raw_odometry_tells_depths_from_distances(share, view, expected):
+    """The robot weaves towards a row of beacons, and none of them has been placed."""
+    rng, ranges, place = np.random.default_rng(0), [], 0j
+    for serial in range(60):
+        yaw = 0.5 * np.sin(0.7 * serial)
+        place += 0.1 * np.exp(1j * yaw)
+        at = Waypoint(serial, serial, np.array([place.real, place.imag, yaw]), metres=0.1 * serial)
+        for name, beacon in {"a": 8 + 1j, "b": 9 - 2j, "c": 10 + 3j}.items():
+            if abs(np.angle(seen := (beacon - place) * np.exp(-1j * yaw))) < view:
+                reading = share * seen.real + (1 - share) * abs(seen) + rng.normal(0, 0.03)
+                ranges.append(PlacedRange(at, (name,), reading, 0.0, 5.0, None))
+    assert are_depths(ranges) is expected
 
 
 def test_an_exported_map_carries_the_spread_of_its_heights_and_offsets(tmp_path):

@@ -29,8 +29,8 @@ _WIDEST_ERROR = 0.1
 _LEAST_FITS = 2
 _WORN_TYRES = 0.06
 """Worn or soft tyres explain a ratio of up to so much, which is learned without a word."""
-_SURE_SIGMAS, _SURE_BEYOND = 3.0, 0.05
-"""The ratio must also be known to exceed the prior's width."""
+_SURE_SIGMAS, _SURE_BEYOND = 3.0, 0.04
+"""The ratio must also be known to exceed what a sound wheel is usually off by."""
 _STEADY_SHARE = 0.01
 """By so much the ratio may change from one look to the next."""
 _LEAST_SLOPE = 0.025

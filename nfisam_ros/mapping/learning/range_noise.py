@@ -124,7 +124,7 @@ class RangeNoise:
         own = self.shared * self.factors * squares / redundancies
         self.shared = min(self.shared * changes["shared"], self.most)
         self.lasting = {name: variance * changes[name] for name, variance in self.lasting.items()}
-        is_noisier = own > self.shared * (1 + _NOISIER_ERRORS * np.sqrt(2 / redundancies))
+        is_noisier = own > self.shared * (1 + _NOISIER_ERRORS * np.sqrt(2 / redundancies.clip(_LEAST_REDUNDANCY)))
         self.factors = np.where(is_noisier & (redundancies > _LEAST_REDUNDANCY), own / self.shared, 1.0)
         self.shares = self._shares()
         if self.outliers:

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from nfisam_ros.frontend.terms import TERMS
+from nfisam_ros.frontend.terms import FORESHORTENING, TERMS
 from nfisam_ros.graph.roles import Anchor, provisional_priors
 from nfisam_ros.graph.variables import Scalar
 from nfisam_ros.inference.gaussian.least_squares import Laplace
@@ -18,10 +18,12 @@ from nfisam_ros.settings import Settings
 
 _WORTH_CHANGING = 1.3
 """As a factor of a prior's width."""
+_LIKELY_NATS = 5.0
+"""The solver's evidence against foreshortening levels off at about three times this, so it can still prevail."""
 
 
-def learned_priors(root: Root, settings: Settings, typical_distance: float) -> list[Anchor]:
-    """Those whose width should change, for a Gaussian root."""
+def learned_priors(root: Root, settings: Settings, typical_distance: float, are_depths: bool) -> list[Anchor]:
+    """Those whose width should change, for a Gaussian root. If the ranges `are_depths`, that holds until it is refuted."""
     held = {
         term: prior
         for prior in provisional_priors(root.factors)
@@ -49,6 +51,7 @@ def learned_priors(root: Root, settings: Settings, typical_distance: float) -> l
         mean, variance = covariance[index] @ (information + shifts / widths**2), covariance[index, index]
         # The ratio of Savage and Dickey: how far the readings have lowered the density at the spike.
         log_odds = (mean**2 / variance + math.log(variance) - shifts[index] ** 2) / 2
+        log_odds += (_LIKELY_NATS - term.prior_log_odds) * (are_depths and term is FORESHORTENING)
         shift, sigma = term.stand_in(settings, slab, log_odds, (mean**2 + variance) * slab**2)
         shifts[index], widths[index] = shift / slab, sigma / slab
         if abs(math.log(widths[index] / before)) > math.log(_WORTH_CHANGING) or (

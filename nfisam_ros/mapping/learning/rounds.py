@@ -7,12 +7,13 @@ import numpy as np
 from nfisam_ros.frontend.backlog import Backlog
 from nfisam_ros.frontend.chain import Chain, FactorBuilder
 from nfisam_ros.frontend.latents import learns
-from nfisam_ros.frontend.terms import TERMS, bearing_variance
+from nfisam_ros.frontend.terms import FORESHORTENING, TERMS, bearing_variance
 from nfisam_ros.graph.roles import provisional_priors
 from nfisam_ros.graph.variables import Array
 from nfisam_ros.inference.state.beacons import BeaconState
 from nfisam_ros.inference.trajectory import point_estimate
 from nfisam_ros.mapping.journal import Journal
+from nfisam_ros.mapping.learning.camera import are_depths
 from nfisam_ros.mapping.learning.pooling import pooling_factors
 from nfisam_ros.mapping.learning.relevance import learned_priors
 from nfisam_ros.mapping.learning.shadows import find_shadows
@@ -53,6 +54,8 @@ def learn(solution: Solution, batch: Backlog, journal: Journal, setup: Setup) ->
     must_solve_again = False
     if learns(settings) and not _NOISES.isdisjoint(settings.learned) and (readings := journal.window_of(solution)):
         solution, must_solve_again = _round(solution, readings, setup, _is_whole(solution, journal, setup))
+        if _has_found_depths(solution, readings, journal, setup):
+            solution, must_solve_again = replace(solution, noise=replace(solution.noise, are_depths=True)), True
     solution = replace(until_next_round(solution, journal, setup), is_pooling_due=chain.length >= _FIRST_POOLING)
     first_altitude = 0 if chain.first_altitude == 0 else None
     return solution, _from_the_start(solution, journal, first_altitude) if must_solve_again else None
@@ -80,7 +83,8 @@ def with_learned_priors(solution: Solution, batch: Backlog, setup: Setup) -> Sol
     is_due = length // _POSES_A_WEIGHING != (length + len(batch.keyframes)) // _POSES_A_WEIGHING
     if not (is_due and batch.ranges and root.is_gaussian):
         return solution
-    if not (priors := learned_priors(root, setup.settings, max(batch.ranges[-1].typical_distance, 1.0))):
+    typical_distance = max(batch.ranges[-1].typical_distance, 1.0)
+    if not (priors := learned_priors(root, setup.settings, typical_distance, solution.noise.are_depths)):
         return solution
     solver = solution.solver.copy()
     solver.revise_priors(priors)
@@ -100,15 +104,23 @@ def _is_whole(solution: Solution, journal: Journal, setup: Setup) -> bool:
     return journal.is_whole and not solution.window.start.length and is_in_solver
 
 
+def _has_found_depths(solution: Solution, readings: Backlog, journal: Journal, setup: Setup) -> bool:
+    is_known = solution.noise.are_depths or not FORESHORTENING.is_learned(setup.settings)
+    is_known |= FORESHORTENING.value(setup.settings, solution.terms) > FORESHORTENING.typical / 2
+    return not is_known and _is_whole(solution, journal, setup) and are_depths(readings.ranges)
+
+
 def _from_the_start(solution: Solution, journal: Journal, first_altitude: int | None) -> Solution:
-    start, window = journal.first_snapshot[1], solution.window
+    start, window, terms = journal.first_snapshot[1], solution.window, dict(solution.terms)
+    if solution.noise.are_depths and terms.get(FORESHORTENING.latent, 0.0) < FORESHORTENING.typical / 2:
+        terms[FORESHORTENING.latent] = FORESHORTENING.typical
     return replace(
         start,
         chain=replace(start.chain, first_altitude=first_altitude),
         noise=solution.noise,
         window=window if window.start.length else replace(window, start=Chain(first_altitude=first_altitude)),
         learned_at=solution.chain.length,
-        learned_terms=solution.terms,
+        learned_terms=terms,
         is_pooling_due=solution.is_pooling_due,
     )
 
