@@ -23,7 +23,7 @@ _LIKELY_NATS = 5.0
 
 
 def learned_priors(root: Root, settings: Settings, typical_distance: float, are_depths: bool) -> list[Anchor]:
-    """Those whose width should change, for a Gaussian root. If the ranges `are_depths`, that holds until it is refuted."""
+    """Those whose width should change, for a Gaussian root. That the ranges `are_depths` holds until refuted."""
     held = {
         term: prior
         for prior in provisional_priors(root.factors)
