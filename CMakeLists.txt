@@ -15,6 +15,8 @@ rosidl_generate_interfaces(${PROJECT_NAME}
   msg/BeaconArray.msg
   msg/BeaconMode.msg
   msg/BeaconRange.msg
+  msg/InterBeaconRange.msg
+  msg/RangeDifference.msg
   DEPENDENCIES builtin_interfaces geometry_msgs std_msgs
 )
 

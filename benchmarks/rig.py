@@ -23,6 +23,7 @@ from nav_msgs.msg import Path as PathMessage
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from rclpy.serialization import deserialize_message
+from sensor_msgs.msg import NavSatFix
 from std_srvs.srv import Trigger
 from tf2_msgs.msg import TFMessage
 from visualization_msgs.msg import MarkerArray
@@ -44,6 +45,8 @@ OUTPUTS = {
     "nfisam/associations": AssociationArray,
     "/tf": TFMessage,
 }
+_KINDS = OUTPUTS | {"nfisam/odometry": Odometry, "nfisam/fix": NavSatFix}
+"""A tracker has these too."""
 _PATIENCE_SECONDS = 120.0
 _numbers = count()
 
@@ -129,15 +132,15 @@ class Rig:
 
     def listen(self, topic: str, qos: QoSProfile | int = 100) -> None:
         self.client.create_subscription(
-            OUTPUTS[topic], topic, lambda data: self.received[topic].append(data), qos, raw=True
+            _KINDS[topic], topic, lambda data: self.received[topic].append(data), qos, raw=True
         )
 
     def messages(self, topic: str) -> list[Any]:
-        return [deserialize_message(data, OUTPUTS[topic]) for data in self.received[topic]]
+        return [deserialize_message(data, _KINDS[topic]) for data in self.received[topic]]
 
     def latest(self, topic: str) -> Any:
         self.wait_for(lambda: self.received[topic], f"a message on {topic}")
-        return deserialize_message(self.received[topic][-1], OUTPUTS[topic])
+        return deserialize_message(self.received[topic][-1], _KINDS[topic])
 
     def stamp(self, topic: str) -> float:
         """Of the latest message, or 0. It reads the header alone."""

@@ -28,6 +28,7 @@ _MODULE_OF = {
     "Posterior": "inference.posterior",
     "Solver": "inference.solver",
     "Settings": "settings",
+    "Tracker": "tracking.tracker",
 }
 __all__ = list(_MODULE_OF)
 

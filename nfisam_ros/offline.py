@@ -57,10 +57,18 @@ def solve(
     sample_count: int = 1000,
     sample_steps: bool = False,
     map_file: Path | None = None,
+    on_progress: Callable[[float], None] | None = None,
 ) -> Run:
-    """Ground truth is never read. `on_step` is called after each update, and a `map_file` gets the beacon map."""
+    """Ground truth is never read. `on_step` is called after each update, and a `map_file` gets the beacon map.
+
+    A log that is for the tracker has no steps. It calls `on_progress` with the share that is done instead.
+    """
     if min(poses_per_update, sample_count) < 1:
         raise InputError("the poses in an update and the number of samples must both be at least 1")
+    if isinstance(source, Log) and source.is_for_tracker:
+        from nfisam_ros.tracking.offline import track  # Other inputs need not wait for its imports.
+
+        return track(source, settings, on_progress, sample_count=sample_count, map_file=map_file)
     feed = _GraphFeed(source, settings) if isinstance(source, Graph) else _LogFeed(source, settings)
     tally, samples = _Tally(), None
     began = resumed = working_time()

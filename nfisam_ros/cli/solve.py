@@ -79,7 +79,7 @@ def _solve_with_progress(source: "Graph | Log", settings: "Settings", args: argp
     outputs = {"sample_count": args.samples, "sample_steps": args.save_steps, "map_file": folder / BEACON_MAP}
     with closing(Progress()) as progress, before_compiling(lambda: progress.note(_COMPILING)):
         try:
-            result = solve(source, settings, args.step, on_step, **outputs)
+            result = solve(source, settings, args.step, on_step, on_progress=progress.advance_to, **outputs)
         except InputError as error:
             raise InputError(f"solving {args.input}: {error}") from None
         progress.advance_to(1.0)
@@ -89,8 +89,10 @@ def _solve_with_progress(source: "Graph | Log", settings: "Settings", args: argp
 
 def _is_in_true_frame(source: "Graph | Log", settings: "Settings") -> bool:
     """Only priors tie an estimate to the frame of its truth."""
+    from nfisam_ros.frontend.measurements import FixReading, GeodeticFixReading
     from nfisam_ros.io.graphs import Graph
 
     if isinstance(source, Graph):
         return not source.gauge_priors
-    return bool(settings.beacons.x or settings.beacons.file or settings.start.pose)
+    has_fixes = any(isinstance(each, FixReading | GeodeticFixReading) for each in source.others)
+    return bool(has_fixes or settings.beacons.x or settings.beacons.file or settings.start.pose)

@@ -17,7 +17,11 @@ def summary(result: Run, out: Path, in_true_frame: bool) -> Iterator[str]:
         yield f"Topics: {', '.join(report['topics'])}"
     for tag, (x, y, z) in report.get("tags", {}).items():
         yield f"Tag {tag} is {x:.2f} m forwards, {y:.2f} m left and {z:.2f} m up."
-    if "ranges" in counts:
+    if received := report.get("received"):
+        kinds = ", ".join(each for each in received if each != "odometry")
+        yield f"Used {counts['ranges_used']} of {counts['ranges']} readings: {kinds}."
+        yield "There is no odometry, so the tag has no heading. " * ("odometry" not in received) + report["frame_rule"]
+    elif "ranges" in counts:
         yield f"Used {counts['ranges_used']} of {counts['ranges']} ranges."
     yield _fit(report)
     if report["unresolved_beacons"]:
@@ -47,7 +51,7 @@ def _fit(report: Mapping[str, Any]) -> str:
 
 def _learned(calibration: Mapping[str, float]) -> Iterator[str]:
     """One line for each sensor, and one for each quantity of the beacons. The report has the rest."""
-    for section in ("range", "odometry"):
+    for section in ("range", "tdoa", "fix", "odometry", "motion"):
         if names := [name for name in calibration if name.startswith(f"{section}.")]:
             pairs = (f"{name.partition('.')[2]} {calibration[name]:.4g}" for name in names)
             yield f"Learned {section}: {', '.join(pairs)}"

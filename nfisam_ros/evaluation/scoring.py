@@ -44,6 +44,9 @@ def errors(source: Graph | Log, run: Run) -> dict[str, float]:
 def _path_errors(log: Log, run: Run, path: Named, truth: Named) -> dict[str, float]:
     """A lone pose can be aligned with any truth, so it has no aligned error."""
     scores, unscored = _mean_errors(log, run, path, truth), len(path.keys() - truth.keys())
+    if not log.odometry and run.report.get("frame") == "beacons":  # Its mirror image is as good a map.
+        mirrored = _mean_errors(log, run, {pose: at * [1, -1, -1] for pose, at in path.items()}, truth)
+        scores["aligned_rmse"] = min(scores["aligned_rmse"], mirrored["aligned_rmse"])
     if len(path) - unscored < 2:
         del scores["aligned_rmse"]
     return scores | ({"poses_without_truth": unscored} if unscored else {})
@@ -54,7 +57,9 @@ def _mean_errors(source: Graph | Log, run: Run, estimate: Named, truth: Named) -
         planar = metrics.paired_positions(estimate, {name: truth[name] for name in heights})
         ours, true = (np.column_stack(each) for each in zip(planar, np.transpose(list(heights.values())), strict=True))
         # Odometry knows which way is up, but a graph without priors begins at a pose that is only assumed level.
-        aligned = metrics.spatial_rmse(ours, true, may_tilt=isinstance(source, Graph) and bool(source.gauge_priors))
+        aligned = metrics.spatial_rmse(
+            ours, true, may_tilt=bool(source.gauge_priors) if isinstance(source, Graph) else not source.odometry
+        )
         return {"rmse": float(np.sqrt(np.square(ours - true).sum(1).mean())), "aligned_rmse": aligned}
     return {"rmse": metrics.rmse(estimate, truth, align=False), "aligned_rmse": metrics.rmse(estimate, truth)}
 

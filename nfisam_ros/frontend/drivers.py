@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 from difflib import get_close_matches
+from itertools import compress
 from numbers import Real
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.averaging import Point
-from nfisam_ros.frontend.measurements import RangeReading, seconds_of
+from nfisam_ros.frontend.measurements import DifferenceReading, RangeReading, seconds_of
 from nfisam_ros.settings.input import BEACON_RANGE, InputSettings
 
 _STEP = re.compile(r"([A-Za-z]\w*)(?:\[(\d*)\])?", re.ASCII)
@@ -98,6 +99,7 @@ class RangeMapping:
         self._is_own_type = self.message_type == BEACON_RANGE
         self._range = FieldPath("range_field", settings.range_field)
         self._id = FieldPath("id_field", settings.id_field) if settings.id_source == "field" else None
+        self._reference = FieldPath("reference_field", settings.reference_field) if settings.reference_field else None
         self._filter = FieldPath("filter_field", settings.filter_field) if settings.filter_field else None
         self._tag = FieldPath("tag_field", settings.tag_field) if settings.tag_field else None
         place = settings.tag_place_field.strip()
@@ -129,6 +131,16 @@ class RangeMapping:
             RangeReading(stamp, beacon_id, unit * distance, unit * sigma, candidates, arrival, tag, place)
             for beacon_id, distance, sigma, tag, place, passes in rows
             if passes
+        ]
+
+    def differences(self, message: Any, topic: str, arrival: float) -> list[DifferenceReading]:
+        """For a driver with an `input.reference_field`."""
+        assert self._reference
+        count = len(self._range.values(message))
+        references = compress(self._reference.spread(message, count), self._passes_filter(message, count))
+        return [
+            DifferenceReading(own.stamp, own.beacon_id, self._reference.text(other), own.distance, own.sigma, arrival)
+            for own, other in zip(self.readings(message, topic, arrival), references, strict=True)
         ]
 
     def id_in_topic(self, topic: str) -> str | None:
@@ -203,7 +215,7 @@ class RangeMapping:
             raise InputError("input.id_patterns needs input.id_source: topic")
         if settings.id_source == "index" and not self._range.walks_array:
             raise InputError(f"input.id_source index needs an array, but {self._range.label} has no []")
-        for path in (self._id, self._tag, self._noise, self._filter, *self._place):
+        for path in (self._id, self._reference, self._tag, self._noise, self._filter, *self._place):
             if path and path.walks_array and not self._range.walks_array:
                 raise InputError(f"{path.label} walks an array, but {self._range.label} does not")
 

@@ -42,6 +42,61 @@ class RangeReading:
     """Forwards, left and up from the point that odometry tracks, as the robot's description has it."""
 
 
+@dataclass(frozen=True)
+class DifferenceReading:
+    """A time difference of arrival, in metres: the distance to `beacon_id` less that to `reference_id`."""
+
+    stamp: float
+    beacon_id: str
+    reference_id: str
+    difference: float
+    sigma: float = 0.0
+    arrival: float | None = None
+
+
+@dataclass(frozen=True)
+class BeaconRangeReading:
+    """A range between two beacons."""
+
+    stamp: float
+    beacon_id: str
+    other_id: str
+    distance: float
+    sigma: float = 0.0
+    arrival: float | None = None
+
+
+@dataclass(frozen=True)
+class FixReading:
+    """Where another system has the robot, in the map's frame."""
+
+    stamp: float
+    x: float
+    y: float
+    z: float | None = None
+    sigma: float = 0.0
+    """Of x and of y, in metres; 0 to learn it."""
+    z_sigma: float = 0.0
+    arrival: float | None = None
+
+
+@dataclass(frozen=True)
+class GeodeticFixReading:
+    """Where a satellite receiver has the robot, in degrees and metres on WGS 84."""
+
+    stamp: float
+    latitude: float
+    longitude: float
+    altitude: float | None = None
+    sigma: float = 0.0
+    z_sigma: float = 0.0
+    arrival: float | None = None
+
+
+OtherReading = DifferenceReading | BeaconRangeReading | FixReading | GeodeticFixReading
+Reading = OdometryReading | RangeReading | OtherReading
+
+
 def odometry_reading(message: Any, arrival: float) -> OdometryReading:
     """From a nav_msgs/Odometry, a PoseStamped or a PoseWithCovarianceStamped, of rclpy or rosbags."""
     covariance = planar_covariance(message.twist.covariance) if hasattr(message, "twist") else None

@@ -16,7 +16,7 @@ from nfisam_ros.settings.frontend import FARTHEST, OdometrySettings, RangeSettin
 from nfisam_ros.settings.schema import is_learned
 
 _SIGMA_LIMITS = 1e-4, 1e3
-_LATEST_STAMP = 2.0**32
+LATEST_STAMP = 2.0**32
 
 
 def valid_odometry(
@@ -26,7 +26,7 @@ def valid_odometry(
     if not abs(reading.height) + abs(reading.tilt[0]) + abs(reading.tilt[1]) < FARTHEST:
         # Planar drivers leave anything in these fields.
         reading = replace(reading, height=last_height, tilt=(0.0, 0.0))
-    if abs(reading.stamp) < _LATEST_STAMP and (np.abs(reading.pose) < FARTHEST).all():
+    if abs(reading.stamp) < LATEST_STAMP and (np.abs(reading.pose) < FARTHEST).all():
         return in_rep_103(reading, settings)
     clocks.report.drop("odometry_invalid", "An odometry message had no usable pose or stamp and was dropped.")
     return None
@@ -36,17 +36,21 @@ def valid_range(reading: RangeReading, settings: RangeSettings, clocks: Clocks) 
     """On odometry's clock, and with a sigma unless that is to be learned."""
     stamp = clocks.stamp_of(reading, settings.time_offset)
     distance = settings.scale * float(reading.distance) + settings.offset
-    if not (0 < reading.distance < math.inf and abs(stamp) < _LATEST_STAMP):
+    if not (0 < reading.distance < math.inf and abs(stamp) < LATEST_STAMP):
         clocks.report.drop("range_invalid")
     elif distance > settings.maximum:
         warning = f"A range of {distance:.6g} m is beyond range.maximum. If it is not in metres, set range.scale."
         clocks.report.drop("range_too_long", warning)
     else:
-        least, most = _SIGMA_LIMITS
-        common = 0.0 if is_learned(settings.sigma) else settings.sigma
-        sigma = max(float(reading.sigma), least) if 0 < reading.sigma < most else common
-        return replace(reading, stamp=stamp, distance=distance, sigma=sigma)
+        return replace(reading, stamp=stamp, distance=distance, sigma=valid_sigma(reading.sigma, settings))
     return None
+
+
+def valid_sigma(stated: float, settings: RangeSettings | None = None) -> float:
+    """The reading's own, or else the one that is set. Zero if it is to be learned."""
+    least, most = _SIGMA_LIMITS
+    common = settings.sigma if settings and not is_learned(settings.sigma) else 0.0
+    return max(float(stated), least) if 0 < stated < most else common
 
 
 def valid_hint(pose: Array, covariance: Array, start: StartSettings, report: Report) -> PoseHint | None:

@@ -5,20 +5,26 @@ from dataclasses import replace
 from pathlib import Path
 
 from nfisam_ros.errors import InputError
+from nfisam_ros.frontend.geodesy import Origin, is_on_globe
 from nfisam_ros.frontend.roster import KnownBeacon
 from nfisam_ros.inference import MAX_BEACONS
 from nfisam_ros.io.atomic import replacing
 from nfisam_ros.io.carried_values import carried_lines, is_carried_line
-from nfisam_ros.io.tables import read_table, table_text
+from nfisam_ros.io.tables import has_columns, read_table, table_text
 from nfisam_ros.io.text import Warn, ignore, quoted
+from nfisam_ros.settings import Settings
 from nfisam_ros.settings.frontend import FARTHEST, BeaconSettings
 
+_DEGREES = ["latitude", "longitude"]
 
-def known_beacons(settings: BeaconSettings, warn: Warn = ignore) -> dict[str, KnownBeacon]:
+
+def known_beacons(
+    settings: BeaconSettings, warn: Warn = ignore, origin: Origin | None = None
+) -> dict[str, KnownBeacon]:
     """Those of `beacons.file` and of `beacons.ids`. What the parameters say of a beacon wins over the file."""
     sigmas = settings.sigma or BeaconSettings.sigma
     common_sigma = sigmas[0] if len(sigmas) == 1 else BeaconSettings.sigma[0]
-    beacons = read_beacon_map(Path(settings.file).expanduser(), common_sigma, warn) if settings.file else {}
+    beacons = read_beacon_map(Path(settings.file).expanduser(), common_sigma, warn, origin) if settings.file else {}
     for index, beacon_id in enumerate(settings.ids):
         filed = beacons.get(beacon_id, KnownBeacon())
         if len(settings.z) > 1:
@@ -34,11 +40,33 @@ def known_beacons(settings: BeaconSettings, warn: Warn = ignore) -> dict[str, Kn
     return beacons
 
 
-def read_beacon_map(path: Path, default_sigma: float, warn: Warn = ignore) -> dict[str, KnownBeacon]:
-    """A row with empty x and y is a beacon that exists, and is still to be mapped."""
-    optional = {"x": None, "y": None, "z": None, "sigma": default_sigma, "offset": None}
-    optional |= {"z_sigma": 0.0, "offset_sigma": 0.0}
-    table = read_table(path, ["beacon", "x", "y"], optional, text=["beacon"])
+def map_origin(settings: Settings) -> Origin | None:
+    """`map.origin`, or else the first beacon of a survey in degrees."""
+    if settings.map.origin:
+        return Origin(*settings.map.origin)
+    if not (settings.beacons.file and _is_in_degrees(path := Path(settings.beacons.file).expanduser())):
+        return None
+    table = read_table(path, ["beacon", *_DEGREES], dict.fromkeys(_DEGREES), text=["beacon"])
+    places = (place for place in zip(*map(table.columns.__getitem__, _DEGREES), strict=True) if None not in place)
+    return Origin(*next((place for place in places if is_on_globe(*place)), (0.0, 0.0)))
+
+
+def _is_in_degrees(path: Path) -> bool:
+    return not has_columns(path, ["beacon", "x", "y"]) and has_columns(path, ["beacon", *_DEGREES])
+
+
+def read_beacon_map(
+    path: Path, default_sigma: float, warn: Warn = ignore, origin: Origin | None = None
+) -> dict[str, KnownBeacon]:
+    """A row with empty x and y is a beacon that exists, and is still to be mapped. Degrees need an `origin`."""
+    axes = _DEGREES if origin and _is_in_degrees(path) else ["x", "y"]
+    optional = dict.fromkeys([*axes, "z"]) | {
+        "sigma": default_sigma,
+        "offset": None,
+        "z_sigma": 0.0,
+        "offset_sigma": 0.0,
+    }
+    table = read_table(path, ["beacon", *axes], optional, text=["beacon"])
     if not table.lines:
         raise table.no_rows("the file lists no beacons")
     for warning in table.warnings:
@@ -50,7 +78,12 @@ def read_beacon_map(path: Path, default_sigma: float, warn: Warn = ignore) -> di
         if not beacon_id or beacon_id in beacons:
             raise table.error(row, f"beacon {quoted(beacon_id)} is listed twice" if beacon_id else "the id is empty")
         if (x is None) != (y is None):
-            raise table.error(row, "give both x and y, or neither")
+            raise table.error(row, f"give both {' and '.join(axes)}, or neither")
+        if origin and axes is _DEGREES and x is not None:
+            if not is_on_globe(x, y):
+                raise table.error(row, f"{x} and {y} are no latitude and longitude in degrees")
+            x, y, up = origin.to_map(x, y, z)
+            z = None if z is None else up
         if (
             not all(abs(number or 0.0) < FARTHEST for number in (x, y, z, sigma, offset, *others))
             or min(sigma, *others) < 0

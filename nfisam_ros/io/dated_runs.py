@@ -48,6 +48,7 @@ def prune(base: Path, kept: int, in_use: Collection[Path]) -> list[Path]:
             if may_go and (not beacons or any(_holds(newer, beacons) for newer in newer_maps)):
                 run.unlink()
                 map_beside(run).unlink()
+                map_beside(run).with_suffix(".geojson").unlink(missing_ok=True)
                 deleted.append(run)
             else:
                 newer_maps.append(beacons)

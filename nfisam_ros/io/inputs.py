@@ -1,14 +1,13 @@
 """Tells what kind of input a path is, and reads it."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from nfisam_ros.errors import InputError
 from nfisam_ros.io.graphs import GRAPH_FORMATS, Graph, read_graph
-from nfisam_ros.io.logs import Log, find_log_file, read_log
+from nfisam_ros.io.logs import LOG_FILES, Log, find_log_file, read_log
 from nfisam_ros.io.text import file_errors
 from nfisam_ros.settings import Settings
-
-_LOG_FILES = ("odometry.csv", "ranges.csv")
 
 
 def read_input(path: Path | str, settings: Settings) -> Graph | Log:
@@ -16,17 +15,22 @@ def read_input(path: Path | str, settings: Settings) -> Graph | Log:
     with file_errors(path, "read"):
         path.stat()
     if path.is_dir():
-        if any(find_log_file(path, name) for name in _LOG_FILES):
-            return read_log(path, settings.odometry.yaw_unit)
+        if any(find_log_file(path, name) for name in LOG_FILES):
+            return _read_log(path, settings)
     elif path.suffix.lower() in GRAPH_FORMATS:
         return read_graph(path)
-    elif path.name.lower() in _LOG_FILES:
-        return read_log(path.parent, settings.odometry.yaw_unit)
+    elif path.name.lower() in LOG_FILES:
+        return _read_log(path.parent, settings)
     # rosbags is slow to import, and only a bag needs it.
     from nfisam_ros.io.bags import is_bag, read_bag
 
     if is_bag(path):
         return read_bag(path, settings)
     raise InputError(
-        f"{path} is not a .fg or .pyfg graph, a folder with odometry.csv and ranges.csv, or a ROS 1 or ROS 2 bag"
+        f"{path} is not a .fg or .pyfg graph, a folder with ranges.csv or tdoa.csv, or a ROS 1 or ROS 2 bag"
     )
+
+
+def _read_log(folder: Path, settings: Settings) -> Log:
+    log = read_log(folder, settings.odometry.yaw_unit)
+    return log if settings.input.use_odometry else replace(log, odometry=[])

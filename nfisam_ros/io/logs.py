@@ -1,8 +1,8 @@
-"""A recording of odometry and ranges, and its form as a folder of CSV files."""
+"""A recording, and its form as a folder of CSV files."""
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import astuple, dataclass, field, replace
 from itertools import accumulate, pairwise
 from pathlib import Path
 
@@ -11,12 +11,21 @@ import numpy as np
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.attitude import quaternion, yaw_and_tilt
 from nfisam_ros.frontend.conventions import YawUnit
-from nfisam_ros.frontend.measurements import OdometryReading, RangeReading
+from nfisam_ros.frontend.measurements import (
+    BeaconRangeReading,
+    DifferenceReading,
+    FixReading,
+    GeodeticFixReading,
+    OdometryReading,
+    OtherReading,
+    RangeReading,
+    Reading,
+)
 from nfisam_ros.graph.variables import Array
-from nfisam_ros.io.tables import Table, read_table, write_table
+from nfisam_ros.io.tables import Table, has_columns, read_table, write_table
 from nfisam_ros.io.text import file_errors
 
-Reading = OdometryReading | RangeReading
+LOG_FILES = "odometry.csv", "ranges.csv", "tdoa.csv", "beacon_ranges.csv", "fixes.csv"
 
 _CLOCK_JUMP = 5.0
 """Seconds. Rows less out of order than this are sorted; a larger step back in odometry begins another pass."""
@@ -24,6 +33,15 @@ _MAX_PASSES = 20
 _FASTEST_ODOMETRY, _SLOWEST_ODOMETRY = 1e-4, 10.0
 """Seconds between rows. Whole numbers that are further apart are more likely milliseconds."""
 _QUATERNION = "qx", "qy", "qz", "qw"
+_OTHER_TABLES: dict[type, tuple[str, list[str]]] = {
+    DifferenceReading: ("tdoa.csv", ["beacon", "reference", "difference", "sigma"]),
+    BeaconRangeReading: ("beacon_ranges.csv", ["beacon", "other", "range", "sigma"]),
+    FixReading: ("fixes.csv", ["x", "y", "z", "sigma", "z_sigma"]),
+    GeodeticFixReading: ("fixes.csv", ["latitude", "longitude", "altitude", "sigma", "z_sigma"]),
+}
+"""The columns after the time, in the order of each reading's fields."""
+_NOISE = {"sigma": 0.0, "variance": 0.0}
+_TEXT = "beacon", "candidates", "tag", "reference", "other"
 
 
 @dataclass
@@ -39,14 +57,22 @@ class Log:
     warnings: list[str] = field(default_factory=list)
     topics: list[str] = field(default_factory=list)
     """Those read from a bag, odometry's first."""
+    others: list[OtherReading] = field(default_factory=list)
+    """Differences, ranges between beacons, and fixes."""
+
+    @property
+    def is_for_tracker(self) -> bool:
+        """A `Mapper` takes odometry with ranges, and a `Tracker` any other mix."""
+        return bool(self.others or not self.odometry)
 
     def readings(self) -> list[Reading]:
         """All readings in the order that a node would get them: as they arrived, or else by stamp."""
-        readings: list[Reading] = [*self.odometry, *self.ranges]
+        readings: list[Reading] = [*self.odometry, *self.ranges, *self.others]
         if all(reading.arrival is not None for reading in readings):
             return sorted(readings, key=lambda reading: reading.arrival or 0.0)
         passes = _passes(self.odometry)
         passes += _passes(self.ranges) if any(passes) else [0] * len(self.ranges)
+        passes += [0] * len(self.others)
         return [readings[at] for at in np.lexsort(([reading.stamp for reading in readings], passes))]
 
 
@@ -60,23 +86,34 @@ def find_log_file(folder: Path, name: str) -> Path | None:
 def read_log(folder: Path | str, yaw_unit: str = "auto") -> Log:
     """With a `yaw_unit` of auto, a yaw that shows the signs of degrees is converted, unless its unit is stated."""
     folder = Path(folder)
-    odometry_file, ranges_file, truth, beacons = (
-        find_log_file(folder, f"{name}.csv") for name in ("odometry", "ranges", "truth", "beacons")
-    )
-    if not odometry_file or not ranges_file:
-        raise InputError(f"{folder}: there is no {'ranges' if odometry_file else 'odometry'}.csv in this folder")
-    ranges = _read_stamped(
-        ranges_file, ["beacon", "range"], {"sigma": 0.0, "variance": 0.0, "candidates": "", "tag": ""}
-    )
-    odometry = _read_stamped(odometry_file, ["x", "y"], dict.fromkeys(["yaw", "roll", "pitch", "z", *_QUATERNION]))
-    log = Log(
-        ranges=_range_readings(ranges),
-        odometry=_odometry_readings(odometry, yaw_unit),
-        truth=_read_truth(truth) if truth else None,
-        beacons=_read_beacons(beacons) if beacons else {},
-    )
-    log.warnings = [*odometry.warnings, *ranges.warnings]
-    log.dropped = {"unreadable_row": rows} if (rows := odometry.dropped + ranges.dropped) else {}
+    odometry, ranges, tdoa, between, fixes = (find_log_file(folder, name) for name in LOG_FILES)
+    if not (ranges or tdoa or between):
+        raise InputError(f"{folder}: there is no ranges.csv in this folder, and no tdoa.csv or beacon_ranges.csv")
+    log, tables = Log([], []), []
+
+    def read(path: Path, columns: list[str], optional: Mapping[str, object]) -> Table:
+        tables.append(_read_stamped(path, columns, optional))
+        return tables[-1]
+
+    if ranges:
+        log.ranges = _range_readings(read(ranges, ["beacon", "range"], _NOISE | {"candidates": "", "tag": ""}))
+    if odometry:
+        attitude = dict.fromkeys(["yaw", "roll", "pitch", "z", *_QUATERNION])
+        log.odometry = _odometry_readings(read(odometry, ["x", "y"], attitude), yaw_unit)
+        tables.reverse()
+    for path, kind in ((tdoa, DifferenceReading), (between, BeaconRangeReading)):
+        if path:
+            table = read(path, columns := _OTHER_TABLES[kind][1][:-1], _NOISE)
+            log.others += map(kind, *(table[name] for name in ("time", *columns)), _sigmas(table))
+    if fixes:
+        columns = ["latitude", "longitude"] if has_columns(fixes, ["latitude", "longitude"]) else ["x", "y"]
+        table = read(fixes, columns, _NOISE | {"z": None, "z_sigma": 0.0})
+        cells = *(table[name] for name in ("time", *columns, "z")), _sigmas(table), table["z_sigma"]
+        log.others += map(FixReading if "x" in columns else GeodeticFixReading, *cells)
+    truth, beacons = (find_log_file(folder, name) for name in ("truth.csv", "beacons.csv"))
+    log.truth, log.beacons = _read_truth(truth) if truth else None, _read_beacons(beacons) if beacons else {}
+    log.warnings = [warning for table in tables for warning in table.warnings]
+    log.dropped = {"unreadable_row": rows} if (rows := sum(table.dropped for table in tables)) else {}
     return log
 
 
@@ -85,14 +122,19 @@ def write_log(log: Log, folder: Path | str) -> None:
     # The optional columns are written only as far as some row needs them.
     width = 9 if any(any(r.tilt) for r in log.odometry) else 5 if any(r.height for r in log.odometry) else 4
     poses = ((r.stamp, *r.pose, r.height, *quaternion(r.pose[2], *r.tilt))[:width] for r in log.odometry)
-    write_table(folder / "odometry.csv", ["time", "x", "y", "yaw", "z", *_QUATERNION][:width], poses)
+    with file_errors(folder, "write"):
+        for stale in (*LOG_FILES, "truth.csv", "beacons.csv"):
+            (folder / stale).unlink(missing_ok=True)
+    if log.odometry:
+        write_table(folder / "odometry.csv", ["time", "x", "y", "yaw", "z", *_QUATERNION][:width], poses)
     rows = [(r.stamp, r.beacon_id, r.distance, r.sigma, "|".join(r.candidate_ids), r.tag) for r in log.ranges]
     header = ["time", "beacon", "range", "sigma", "candidates", "tag"]
     width = max((at + 1 for at in range(3, len(header)) if any(row[at] for row in rows)), default=3)
-    write_table(folder / "ranges.csv", header[:width], (row[:width] for row in rows))
-    with file_errors(folder, "write"):
-        for stale in ("truth.csv", "beacons.csv"):
-            (folder / stale).unlink(missing_ok=True)
+    if rows or not log.others:
+        write_table(folder / "ranges.csv", header[:width], (row[:width] for row in rows))
+    for kind, (name, columns) in _OTHER_TABLES.items():
+        if own := [astuple(each)[: len(columns) + 1] for each in log.others if isinstance(each, kind)]:
+            write_table(folder / name, ["time", *columns], (["" if at is None else at for at in row] for row in own))
     if log.truth is not None:
         write_table(folder / "truth.csv", ["time", "x", "y", "z"][: log.truth.shape[1]], log.truth)
     if log.beacons:
@@ -108,7 +150,7 @@ def _passes(readings: Sequence[Reading]) -> list[int]:
 
 
 def _read_stamped(path: Path, columns: list[str], optional: Mapping[str, object]) -> Table:
-    table = read_table(path, ["time", *columns], optional, text=("beacon", "candidates", "tag"), is_log=True)
+    table = read_table(path, ["time", *columns], optional, text=_TEXT, is_log=True)
     if not table.lines:
         raise table.no_rows("there are no rows below the header")
     stamps = enumerate(table["time"])
@@ -166,11 +208,12 @@ def _attitudes(table: Table) -> tuple[Sequence[float], Sequence[tuple[float, flo
 
 def _range_readings(table: Table) -> list[RangeReading]:
     candidates = [tuple(filter(None, map(str.strip, cell.split("|")))) for cell in table["candidates"]]
-    sigmas = [
-        sigma or math.sqrt(max(0.0, other)) for sigma, other in zip(table["sigma"], table["variance"], strict=True)
-    ]
-    rows = zip(table["time"], table["beacon"], table["range"], sigmas, candidates, table["tag"], strict=True)
+    rows = zip(table["time"], table["beacon"], table["range"], _sigmas(table), candidates, table["tag"], strict=True)
     return [RangeReading(at, beacon, metres, sigma, ids, tag=tag) for at, beacon, metres, sigma, ids, tag in rows]
+
+
+def _sigmas(table: Table) -> list[float]:
+    return [own or math.sqrt(max(0.0, other)) for own, other in zip(table["sigma"], table["variance"], strict=True)]
 
 
 def _read_truth(path: Path) -> Array | None:

@@ -24,7 +24,8 @@ from nfisam_ros.io.text import file_errors, line_error, read_text, write_text
 PICTURE = "posterior.png"
 BEACON_MAP = "beacon_map.csv"
 _RESULT_FILE = re.compile(
-    r"steps/\d{4,}\.npz|posterior\.(npz|png)|trajectory(_[A-Z])?\.tum|(report|associations)\.json|beacon_map\.csv"
+    r"steps/\d{4,}\.npz|posterior\.(npz|png)|trajectory(_[A-Z])?\.tum|(report|associations)\.json"
+    r"|beacon_map\.(csv|geojson)"
 )
 _KIND_OF_WIDTH: dict[int, type[Variable]] = {kind.dim: kind for kind in (Pose, Beacon, Scalar)}
 
@@ -49,7 +50,7 @@ class Run:
     report: dict[str, Any] = field(default_factory=dict)
     associations: list[Association] = field(default_factory=list)
     older_poses: Mapping[Pose, Array] = field(default_factory=dict)
-    """The last estimates of those that left the fixed lag, and so have no samples."""
+    """Estimates that hold in place of the samples' means, as for poses that left the fixed lag and have none."""
     heights_and_tilts: Mapping[Pose, Array] = field(default_factory=dict)
     """The z, roll and pitch of each pose. Empty for a planar robot."""
 
@@ -60,7 +61,7 @@ class Run:
     def path(self) -> dict[Pose, Array]:
         """The mean of each pose, in time order."""
         means = {pose: _mean_pose(self.samples[pose]) for pose in self.stamps if pose in self.samples}
-        means = {**self.older_poses, **means}
+        means = {**means, **self.older_poses}
         return {pose: means[pose] for pose in sorted(self.stamps, key=self.stamps.__getitem__) if pose in means}
 
 

@@ -4,7 +4,7 @@ import copy
 import zipfile
 import zlib
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, is_dataclass, replace
 from hashlib import sha256
 from pathlib import Path
@@ -58,6 +58,7 @@ from nfisam_ros.settings import Settings
 from nfisam_ros.settings.schema import Learned
 
 _VERSION_KEY = "nfisam_checkpoint_version"
+TRACKER_PREFIX = "tracker."
 
 
 @dataclass(frozen=True)
@@ -114,10 +115,17 @@ def write_checkpoint(path: Path, run: Run, replaces: bytes = b"") -> bytes:
     """Returns the file's digest. Given as `replaces` next time, it spares decoding the file to check it."""
     # The snapshots' solvers are in one table with the current one, so that the tree that they share is written once.
     arrays = {f"progress.{name}": array for name, array in encode(run, _state_of).items()}
+    return write_arrays(
+        path, arrays, lambda: read_checkpoint(path, replace(run.intake.settings, device="cpu")), replaces
+    )
+
+
+def write_arrays(path: Path, arrays: dict[str, Array], read: Callable[[], object], replaces: bytes = b"") -> bytes:
+    """A file that is there is overwritten only if `read` accepts it."""
     with file_errors(path, "write"):
         if path.exists() and not (path.is_file() and sha256(path.read_bytes()).digest() == replaces):
             try:
-                read_checkpoint(path, replace(run.intake.settings, device="cpu"))
+                read()
             except InputError as error:
                 raise InputError(f"{error}. It is left as it is; move it away, or save elsewhere") from None
         with replacing(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
@@ -130,7 +138,12 @@ def write_checkpoint(path: Path, run: Run, replaces: bytes = b"") -> bytes:
 
 def read_checkpoint(path: Path, settings: Settings) -> Run:
     """Its settings and its list of beacons are still to be set, by resuming it."""
-    arrays = _read_arrays(path)
+    arrays = read_arrays(path)
+    if any(name.startswith(TRACKER_PREFIX) for name in arrays):
+        raise InputError(
+            f"the checkpoint {path} is of a run with no odometry, or with TDoA, ranges between beacons or fixes. "
+            "Give it the same inputs, or name the beacon map beside it in beacons.file"
+        )
 
     def part(prefix: str) -> dict[str, Array]:
         return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
@@ -177,7 +190,7 @@ def _copied(value: Any, copies: dict[int, Any]) -> Any:
     return copies[id(value)]
 
 
-def _read_arrays(path: Path) -> dict[str, Array]:
+def read_arrays(path: Path) -> dict[str, Array]:
     with file_errors(path, "read"), path.open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:

@@ -102,6 +102,11 @@ class Estimate:
         return np.array(rows).reshape(-1, 3)
 
     @property
+    def arrivals(self) -> list[float]:
+        """Of the `ranges` that have one."""
+        return [used.arrival for used in self.ranges if used.arrival]
+
+    @property
     def unresolved(self) -> list[str]:
         return [beacon_id for beacon_id, beacon in self.beacons.items() if not self.posterior.is_resolved(beacon)]
 

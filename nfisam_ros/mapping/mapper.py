@@ -20,7 +20,7 @@ from nfisam_ros.frontend.roster import Roster, any_surveyed
 from nfisam_ros.frontend.terms import LATENCY
 from nfisam_ros.graph.variables import Array
 from nfisam_ros.inference.kernels.threads import single_threaded
-from nfisam_ros.io.beacon_map import known_beacons, write_beacon_map
+from nfisam_ros.io.beacon_map import known_beacons, map_origin, write_beacon_map
 from nfisam_ros.io.carried_values import read_carried_values, values_to_carry
 from nfisam_ros.mapping.checkpoint import Run, SavedSettings, read_checkpoint, write_checkpoint
 from nfisam_ros.mapping.estimate import Estimate, Robot
@@ -42,7 +42,8 @@ class Mapper:
     def __init__(self, settings: Settings | None = None) -> None:
         settings, self._carried = read_carried_values(settings or Settings())
         warnings: list[str] = []
-        roster = Roster(known_beacons(settings.beacons, warnings.append), settings.beacons.map_unlisted)
+        listed = known_beacons(settings.beacons, warnings.append, map_origin(settings))
+        roster = Roster(listed, settings.beacons.map_unlisted)
         self._intake, self._intake_lock = Intake(settings, roster), threading.Lock()
         self._intake.report.warnings += warnings
         if scale_is_loose(settings, roster.listed):

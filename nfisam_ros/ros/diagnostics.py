@@ -7,11 +7,13 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 
-from nfisam_ros.inference.update.report import UpdateReport
 from nfisam_ros.mapping.estimate import Estimate
 from nfisam_ros.mapping.learning.summary import Summary
 from nfisam_ros.mapping.mapper import Mapper
+from nfisam_ros.ros.engines import Engine
 from nfisam_ros.ros.reception import Reception
+from nfisam_ros.tracking.estimate import Estimate as TrackEstimate
+from nfisam_ros.tracking.tracker import Tracker
 
 LATE_SECONDS = 0.25
 """A range that takes longer from its arrival to the published estimate is counted as late."""
@@ -51,7 +53,7 @@ class _Window:
 class Diagnostics:
     """Rates and times are over the last five seconds, by the wall clock."""
 
-    def __init__(self, node_name: str, mapper: Mapper) -> None:
+    def __init__(self, node_name: str, mapper: Engine) -> None:
         self.messages: Counter[str] = Counter()
         """Since the node started: of "odometry", of "range", and those "unreadable"."""
         self.last_save = True, "Not saved yet."
@@ -62,10 +64,11 @@ class Diagnostics:
         self._failures, self._last_failure = _Window(), ""
         self._totals = {"updates": 0, "failures": 0, "ranges_published": 0, "ranges_published_late": 0}
         self._overload_drops = 0
-        self._calibration: tuple[Mapper | None, Values] = None, {}
+        self._calibration: tuple[Engine | None, Values] = None, {}
 
-    def record_update(self, seconds: float, latencies: Sequence[float], report: UpdateReport | None) -> None:
+    def record_update(self, seconds: float, latencies: Sequence[float], estimate: Estimate | TrackEstimate) -> None:
         self._update_seconds.add(seconds)
+        report = estimate.posterior.report if isinstance(estimate, Estimate) else None
         if report and report.sampling:
             self._effective_sizes.add(report.sampling.least_effective_size)
             if report.sampling.acceptance is not None:
@@ -79,8 +82,11 @@ class Diagnostics:
     def record_display(self, seconds: float) -> None:
         self._display_seconds.add(seconds)
 
-    def record_calibration(self, mapper: Mapper, estimate: Estimate) -> None:
+    def record_calibration(self, mapper: Engine, estimate: Estimate | TrackEstimate) -> None:
         """This draws samples of every beacon, so it is for the display's thread and not for the executor."""
+        if isinstance(estimate, TrackEstimate):
+            self._calibration = mapper, estimate.survey.calibration
+            return
         summary = Summary(estimate.sensors, estimate.posterior.recent)
         self._calibration = mapper, summary.values(list(estimate.beacons)[-_MOST_BEACONS:])
 
@@ -90,17 +96,21 @@ class Diagnostics:
         self._last_failure = cause
 
     def statuses(
-        self, mapper: Mapper, state: str, silence: str, pose_advice: str, holds_transform: bool
+        self, mapper: Engine, state: str, silence: str, pose_advice: str, holds_transform: bool
     ) -> list[DiagnosticStatus]:
         """To be called once a second, with the node's lifecycle state and its complaints of the topics and the pose."""
         saved, message = self.last_save
         checkpoint = self._status("checkpoint", DiagnosticStatus.OK if saved else DiagnosticStatus.ERROR, message, {})
-        map_status = self._map(mapper, pose_advice, holds_transform)
+        if isinstance(mapper, Tracker):
+            map_status = self._tracked_map(mapper, pose_advice, holds_transform)
+        else:
+            map_status = self._map(mapper, pose_advice, holds_transform)
         statuses = [self._input(mapper, state, silence), self._solver(mapper), map_status, checkpoint]
         self._history.append((time.monotonic(), self.messages.copy()))
         return statuses
 
-    def _input(self, mapper: Mapper, state: str, silence: str) -> DiagnosticStatus:
+    def _input(self, mapper: Engine, state: str, silence: str) -> DiagnosticStatus:
+        tags = mapper.tag_places() if isinstance(mapper, Mapper) else {}
         counts, (since, before) = mapper.counts(), self._history[0]
         values = {
             **{
@@ -112,7 +122,7 @@ class Diagnostics:
             "ranges_used": counts.ranges_used,
             "dropped.unreadable": self.messages["unreadable"],
             **{f"dropped.{cause}": count for cause, count in sorted(counts.dropped.items())},
-            **{f"tag.{name}": " ".join(f"{metres:.3f}" for metres in at) for name, at in mapper.tag_places().items()},
+            **{f"tag.{name}": " ".join(f"{metres:.3f}" for metres in at) for name, at in tags.items()},
         }
         if state != "active":
             return self._status("input", DiagnosticStatus.WARN, f"The node is {state}, and takes no input.", values)
@@ -122,7 +132,7 @@ class Diagnostics:
             return self._status("input", DiagnosticStatus.WARN, "Some messages cannot be read: see the log.", values)
         return self._status("input", DiagnosticStatus.OK, "Receiving.", values)
 
-    def _solver(self, mapper: Mapper) -> DiagnosticStatus:
+    def _solver(self, mapper: Engine) -> DiagnosticStatus:
         values = {
             "device": mapper.device,
             "backlog_poses": mapper.waiting_poses,
@@ -144,6 +154,22 @@ class Diagnostics:
         if shed > shed_before:
             return self._status("solver", DiagnosticStatus.WARN, "Overloaded: the input is being thinned.", values)
         return self._status("solver", DiagnosticStatus.OK, "Running.", values)
+
+    def _tracked_map(self, tracker: Tracker, pose_advice: str, holds_transform: bool) -> DiagnosticStatus:
+        if (estimate := tracker.estimate) is None:
+            return self._status("map", DiagnosticStatus.WARN, "No estimate yet. It needs readings of beacons.", {})
+        survey, (calibrated, calibration) = estimate.survey, self._calibration
+        values = {
+            "beacons": len(survey.site.ids),
+            "unresolved_beacons": ", ".join(survey.unresolved),
+            "range_fit": survey.fit,
+            "suspect_beacons": ", ".join(survey.suspects),
+            **(calibration if calibrated is tracker else {}),
+        }
+        troubles = [*survey.troubles[:_MOST_TROUBLES], self._reception.complaint(tracker), pose_advice]
+        if message := " ".join(filter(None, troubles)):
+            return self._status("map", DiagnosticStatus.WARN, message + HELD_BACK * holds_transform, values)
+        return self._status("map", DiagnosticStatus.OK, f"All beacons are resolved. {survey.frame}", values)
 
     def _map(self, mapper: Mapper, pose_advice: str, holds_transform: bool) -> DiagnosticStatus:
         if (estimate := mapper.estimate) is None:
@@ -184,8 +210,8 @@ class Diagnostics:
         )
 
 
-def _tree_values(estimate: Estimate | None) -> Values:
-    if estimate is None or (report := estimate.posterior.report) is None:
+def _tree_values(estimate: Estimate | TrackEstimate | None) -> Values:
+    if not isinstance(estimate, Estimate) or (report := estimate.posterior.report) is None:
         return {}
     return {
         "root_poses": report.root_poses,

@@ -14,7 +14,8 @@ from tf2_msgs.msg import TFMessage
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.drivers import RangeMapping, topic_pattern
 from nfisam_ros.frontend.frames import ODOMETRY, ODOMETRY_TYPES, TF, RobotFrames, odometry_sources
-from nfisam_ros.frontend.measurements import OdometryReading, RangeReading
+from nfisam_ros.frontend.measurements import OdometryReading, RangeReading, Reading
+from nfisam_ros.frontend.other_messages import Source, other_sources
 from nfisam_ros.ros import qos
 from nfisam_ros.ros.sensors import Callback, Sensors, message_class
 from nfisam_ros.settings import Settings
@@ -39,30 +40,42 @@ class Inputs:
         settings: Settings,
         guarded: Callable[[Callback], Callback],
         on_odometry: Callable[[OdometryReading], None],
-        on_ranges: Callable[[Sequence[RangeReading]], None],
+        on_ranges: Callable[[Sequence[Reading]], None],
     ) -> None:
         """`on_ranges` is called once for each message."""
         self.frames, self.is_active = RobotFrames(settings), False
         self._node, self._sensors, self._mapping = node, Sensors(node), RangeMapping(settings.input)
         self._on_odometry, self._on_ranges = on_odometry, on_ranges
         self._odometry_callback, self._has_odometry = guarded(self._on_odometry_message), False
-        self._held: list[list[RangeReading]] | None = [] if settings.sensor.from_tf else None
+        self._held: list[list[RangeReading]] | None = (
+            [] if settings.sensor.from_tf and not settings.input.is_for_tracker else None
+        )
         self._link = ""
         self._held_since = self._first_stamp = math.inf
         (self._odometry_name,) = self._with_remapping("input.odometry_topic", [settings.input.odometry_topic], "odom")
         names = self._with_remapping("input.topics", self._mapping.topics, InputSettings.topics[0])
         self.odometry_topic, *self.range_topics = map(self._sensors.full_name, [self._odometry_name, *names])
         self._odometry_type = TF if self.odometry_topic == self._sensors.full_name("/tf") else ODOMETRY
-        self._odometry = self._sensors.subscribe(self._odometry_type, self._odometry_name, self._odometry_callback)
         self.heard_at = dict.fromkeys([self.odometry_topic, *self.range_topics], -math.inf)
         """When each last had a message, by `time.monotonic`. A name with a * stands for all its topics."""
-        self._guarded, self._subscribed = guarded, set[str]()
+        self._guarded, self._subscribed, self._other_topics = guarded, set[str](), set[str]()
         for name, topic in zip(names, self.range_topics, strict=True):
             if "*" not in topic:
                 self._subscribe_to_ranges(name, topic)
+        for source in other_sources(settings):
+            topic = self._sensors.full_name(source.topic)
+            self._sensors.subscribe(source.message_type, source.topic, guarded(partial(self._on_other, source, topic)))
+            self.heard_at[topic] = -math.inf
+            # Like a beacon that is out of reach, any of these may fall silent while the rest go on.
+            self.range_topics.append(topic)
+            self._other_topics.add(topic)
         if any("*" in topic for topic in self.range_topics):
             message_class(self._mapping.message_type)  # A type that is not installed is refused at the start.
             node.create_timer(_SEARCH_SECONDS, self._search, clock=Clock(clock_type=ClockType.STEADY_TIME))
+        if not settings.input.use_odometry:
+            del self.heard_at[self.odometry_topic]
+            return
+        self._odometry = self._sensors.subscribe(self._odometry_type, self._odometry_name, self._odometry_callback)
         qos.subscription(node, TFMessage, "/tf_static", guarded(self.frames.add_static), STATIC_QOS)
         self._timer = node.create_timer(_LOOK_SECONDS, self._look, clock=Clock(clock_type=ClockType.STEADY_TIME))
 
@@ -96,7 +109,7 @@ class Inputs:
             sentences += [
                 f"{name} carries {kinds[0]}, but input.message_type is {wanted}."
                 for name, kinds in offered.items()
-                if wanted not in kinds and self.listed_as(name) in unheard_ranges
+                if wanted not in kinds and self.listed_as(name) in unheard_ranges and name not in self._other_topics
             ][:_MOST_SUGGESTED]
         return " ".join(sentences)
 
@@ -170,6 +183,9 @@ class Inputs:
         if not self.is_active:
             return
         self.heard_at[listed] = time.monotonic()
+        if self._mapping.settings.reference_field:
+            self._on_ranges(self._mapping.differences(message, topic, self._now()))
+            return
         readings = self._mapping.readings(message, topic, self._now())
         if self._held is None:
             self._on_ranges(list(map(self.frames.placed, readings)))
@@ -178,6 +194,11 @@ class Inputs:
         self._held_since = min(self._held_since, time.monotonic())
         if len(self._held) == 1 and not any(each.tag not in ("", self.frames.body_frame) for each in readings):
             self._release()
+
+    def _on_other(self, source: Source, topic: str, message: Any) -> None:
+        if self.is_active:
+            self.heard_at[topic] = time.monotonic()
+            self._on_ranges(source.readings(message, self._now()))
 
     def _release(self) -> None:
         held, self._held = self._held or [], None

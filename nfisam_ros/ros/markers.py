@@ -3,8 +3,8 @@
 import colorsys
 import math
 import textwrap
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from geometry_msgs.msg import Vector3
@@ -34,6 +34,23 @@ _SPACE_WIDTH = 0.4
 """Of the text's height, which is a little less than a letter's width."""
 
 
+@dataclass(frozen=True)
+class Scene:
+    """All points are rows of x, y and z."""
+
+    path: Array
+    clouds: Mapping[str, Array]
+    unresolved: Collection[str]
+    robot: Array
+    suspects: Mapping[str, str]
+    troubles: str
+    """Those that are of no beacon."""
+    trail: Array = field(default_factory=_NO_POINTS.copy)
+    """Samples of the latest poses."""
+    estimate: Estimate | None = None
+    """Its latest ranges are drawn too."""
+
+
 def beacon_colour(beacon_id: str) -> Colour:
     """From the id alone, so it is the same in every run. Ids that count up get hues far apart."""
     number = int.from_bytes(beacon_id.encode(), "big") % 1_000_003
@@ -44,9 +61,9 @@ def erase_all(header: Header) -> Drawing:
     return Marker(header=header, action=Marker.DELETEALL), _NO_POINTS
 
 
-def _points_by_beacon(estimate: Estimate, most: int) -> dict[str, int]:
-    unresolved = set(estimate.unresolved)
-    resolved = estimate.beacons.keys() - unresolved
+def _points_by_beacon(scene: Scene, most: int) -> dict[str, int]:
+    unresolved = set(scene.unresolved)
+    resolved = scene.clouds.keys() - unresolved
     counts = {beacon_id: _POINTS_OF_A_KIND // len(resolved) for beacon_id in resolved}
     counts |= {beacon_id: max(_POINTS_OF_A_KIND // len(unresolved), _LEAST_POINTS) for beacon_id in unresolved}
     return {beacon_id: min(count, most) for beacon_id, count in counts.items()}
@@ -78,13 +95,25 @@ class Painter:
         self._anchors: dict[str, Array] = {}
 
     def draw(self, header: Header, estimate: Estimate, cloud_points: int) -> list[Drawing]:
-        """Each drawing replaces all of the one before, so no marker goes stale."""
         path = _lifted(estimate.path[1], estimate.heights_and_tilts[:, 0])
         clouds = {beacon_id: _beacon_cloud(estimate, beacon_id) for beacon_id in estimate.beacons}
-        self._anchors = {beacon_id: self._anchor(estimate, beacon_id, cloud) for beacon_id, cloud in clouds.items()}
-        extent = max(float(np.ptp(np.vstack([path, *self._anchors.values()]), axis=0).max()), 1.0)
-        dot = extent / max(_DOTS_ACROSS, _DOTS_BETWEEN_BEACONS * len(estimate.beacons) ** 0.5)
-        shown = _points_by_beacon(estimate, cloud_points)
+        poses = [variable for variable in estimate.posterior.recent if isinstance(variable, Pose)]
+        trail = np.vstack([_pose_cloud(estimate, pose, max(cloud_points // len(poses), 1)) for pose in poses])
+        robot, suspects = _pose_cloud(estimate, estimate.pose, cloud_points), estimate.health.suspects
+        by_robot = replace(estimate.health, suspects={k: v for k, v in suspects.items() if k not in clouds})
+        scene = Scene(
+            path, clouds, set(estimate.unresolved), robot, suspects, " ".join(by_robot.troubles), trail, estimate
+        )
+        return self.paint(header, scene, cloud_points)
+
+    def paint(self, header: Header, scene: Scene, cloud_points: int) -> list[Drawing]:
+        """Each drawing replaces all of the one before, so no marker goes stale."""
+        path, clouds = scene.path, scene.clouds
+        self._anchors = {beacon_id: self._anchor(scene, beacon_id, cloud) for beacon_id, cloud in clouds.items()}
+        places = np.vstack([*self._anchors.values(), path])
+        extent = max(float(np.ptp(places, axis=0).max()), 1.0)
+        dot = extent / max(_DOTS_ACROSS, _DOTS_BETWEEN_BEACONS * len(clouds) ** 0.5)
+        shown = _points_by_beacon(scene, cloud_points)
         drawings = [erase_all(header)]
 
         def add(namespace: str, kind: int, colour: Colour, alpha: float, size: Vector3, points: Array) -> Marker:
@@ -102,34 +131,34 @@ class Painter:
             label.text = beacon_id
             place = label.pose.position
             place.x, place.y, place.z = map(float, self._anchors[beacon_id] + (0, 8 * dot, 0))
-        poses = [variable for variable in estimate.posterior.recent if isinstance(variable, Pose)]
-        each = max(cloud_points // len(poses), 1)
-        trail = np.vstack([_pose_cloud(estimate, pose, each) for pose in poses])
-        add("poses", Marker.POINTS, _POSES, 0.5, point, trail[-cloud_points:])
-        add("robot", Marker.POINTS, _ROBOT, 0.8, point, _pose_cloud(estimate, estimate.pose, cloud_points))
+        for namespace, colour, alpha, cloud in (
+            ("poses", _POSES, 0.5, scene.trail),
+            ("robot", _ROBOT, 0.8, scene.robot),
+        ):
+            if len(cloud):
+                add(namespace, Marker.POINTS, colour, alpha, point, cloud[-cloud_points:])
         if len(path) > 1:
             add("trajectory", Marker.LINE_STRIP, _PATH, 1.0, line, path)
-        for beacon_id, belief, ends in self._rays(estimate):
+        for beacon_id, belief, ends in self._rays(scene.estimate) if scene.estimate else ():
             add("ranges", Marker.LINE_LIST, beacon_colour(beacon_id), belief, line, ends)
-        for text, above, lines in self._warnings(estimate, path[-1]):
+        for text, above, lines in self._warnings(scene, places[-1]):
             label = add("warnings", Marker.TEXT_VIEW_FACING, _WARNING, 1.0, _text_size(4 * dot), _NO_POINTS)
             label.text, place = text, label.pose.position
             place.x, place.y, place.z = map(float, above - (0, 4 * dot * (lines + 1), 0))
         return drawings
 
-    def _warnings(self, estimate: Estimate, robot: Array) -> Iterator[tuple[str, Array, float]]:
+    def _warnings(self, scene: Scene, robot: Array) -> Iterator[tuple[str, Array, float]]:
         """Each text, the point that it stands below, and half its lines. What has no place goes by the robot."""
-        suspects = estimate.health.suspects
-        by_robot = replace(estimate.health, suspects={k: v for k, v in suspects.items() if k not in self._anchors})
+        suspects = scene.suspects
         notes = [(f"{each} {text}", self._anchors[each]) for each, text in suspects.items() if each in self._anchors]
-        for text, above in [*notes, (" ".join(by_robot.troubles), robot)]:
+        for text, above in [*notes, (scene.troubles, robot)]:
             if lines := textwrap.wrap(text, _WARNING_COLUMNS):
                 yield "\n".join(lines), above, len(lines) / 2
 
-    def _anchor(self, estimate: Estimate, beacon_id: str, cloud: Array) -> Array:
+    def _anchor(self, scene: Scene, beacon_id: str, cloud: Array) -> Array:
         """A point on the cloud. The mean of a ring or of a mirror pair lies off it."""
         give_way()
-        if estimate.posterior.is_resolved(estimate.beacons[beacon_id]):
+        if beacon_id not in scene.unresolved:
             return np.median(cloud, axis=0)
         return cloud[np.square(cloud - self._anchors.get(beacon_id, cloud[0])).sum(1).argmin()]
 

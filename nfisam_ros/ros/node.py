@@ -18,18 +18,23 @@ from std_msgs.msg import Header
 from std_srvs.srv import Empty, Trigger
 
 from nfisam_ros.errors import InputError
-from nfisam_ros.frontend.measurements import OdometryReading, RangeReading, planar_covariance, planar_pose
+from nfisam_ros.frontend.measurements import OdometryReading, RangeReading, Reading, planar_covariance, planar_pose
+from nfisam_ros.mapping.estimate import Estimate
 from nfisam_ros.mapping.mapper import Mapper
 from nfisam_ros.ros import parameters, qos
 from nfisam_ros.ros.diagnostics import HELD_BACK, Diagnostics
+from nfisam_ros.ros.engines import engine_for
 from nfisam_ros.ros.inputs import SILENT_SECONDS, Inputs
 from nfisam_ros.ros.lifecycle import ManagedNode
+from nfisam_ros.ros.map_outputs import MapOutputs
 from nfisam_ros.ros.outputs import Outputs
 from nfisam_ros.ros.reminders import REMINDER_SECONDS, Reminders
 from nfisam_ros.ros.saver import Reply
 from nfisam_ros.ros.sensors import Callback
 from nfisam_ros.ros.storage import Storage
+from nfisam_ros.ros.track_outputs import TrackOutputs
 from nfisam_ros.ros.worker import Worker
+from nfisam_ros.tracking.tracker import Tracker
 
 _RESET_SECONDS = 3.0
 """The reply to a reset waits so long for the old run to be saved, which an update under way may hold up."""
@@ -43,8 +48,9 @@ class NfisamNode(ManagedNode):
         self._active_since, name = math.inf, self.get_fully_qualified_name()
         self._reminders, self._told_advice = Reminders(), ""
         self._storage = storage = Storage(settings, name)
-        mapper = storage.resume(settings) or Mapper(settings)
-        self._outputs = Outputs(self, mapper, settings.node)
+        mapper = storage.resume(settings) or engine_for(settings)(settings)
+        outputs: type[Outputs] = MapOutputs if isinstance(mapper, Mapper) else TrackOutputs
+        self._outputs = outputs(self, mapper, settings.node)
         self._diagnostics_publisher = qos.publisher(self, DiagnosticArray, "/diagnostics", QoSProfile(depth=10))
         self._inputs = inputs = Inputs(self, settings, self._guarded, self._on_odometry, self._on_ranges)
         self._diagnostics = Diagnostics(name, mapper)
@@ -117,20 +123,31 @@ class NfisamNode(ManagedNode):
         self._outputs.publish_robot()
         self._worker.notice_input()
 
-    def _on_ranges(self, readings: Sequence[RangeReading]) -> None:
+    def _on_ranges(self, readings: Sequence[Reading]) -> None:
         self._diagnostics.messages["range"] += 1
+        mapper = self._worker.mapper
         for reading in readings:
-            self._worker.mapper.add_range(reading)
+            if isinstance(mapper, Tracker):
+                mapper.add(reading)
+            elif isinstance(reading, RangeReading):
+                mapper.add_range(reading)
+        if not self._settings.input.use_odometry:
+            self._outputs.publish_robot()
         self._worker.notice_input()
 
     def _on_global_localization(self, _: Empty.Request, response: Empty.Response) -> Empty.Response:
-        self._worker.mapper.forget_pose()
+        if isinstance(self._worker.mapper, Mapper):  # A tracker looks afresh by itself whenever the readings miss.
+            self._worker.mapper.forget_pose()
         self._worker.notice_input()
         return response
 
     def _on_initial_pose(self, message: PoseWithCovarianceStamped) -> None:
         frame, map_frame = message.header.frame_id.lstrip("/"), self._settings.node.map_frame
-        if frame in ("", map_frame):
+        if isinstance(self._worker.mapper, Tracker):
+            self.get_logger().warning(
+                "The initial pose is ignored: with these inputs the readings alone place the tag."
+            )
+        elif frame in ("", map_frame):
             pose = message.pose
             self._worker.mapper.set_initial_pose(planar_pose(pose.pose), planar_covariance(pose.covariance))
             self._worker.notice_input()
@@ -177,7 +194,7 @@ class NfisamNode(ManagedNode):
         return SetParametersResult(successful=True)
 
     def _start_afresh(self, cause: str, reply: Reply | None = None) -> None:
-        mapper = Mapper(self._settings)
+        mapper = engine_for(self._settings)(self._settings)
         self._log_warnings()
         self.get_logger().warning(f"Starting afresh, because {cause}.")
         self._outputs.start_afresh(mapper, self._now())
@@ -212,8 +229,8 @@ class NfisamNode(ManagedNode):
 
     def _log_pose(self) -> None:
         advice, told, estimate = self._outputs.pose_advice, self._told_advice, self._worker.mapper.estimate
-        if estimate and estimate.health.pose_sigma:  # The checks have told the cause, which has a remedy of its own.
-            return
+        if isinstance(estimate, Estimate) and estimate.health.pose_sigma:
+            return  # The checks have told the cause, which has a remedy of its own.
         if advice and advice != told and self._reminders.is_due(advice):
             self._told_advice = advice
             self.get_logger().warning(advice + HELD_BACK * self._outputs.holds_transform)

@@ -2,7 +2,8 @@
 
 import time
 
-from nfisam_ros.mapping.mapper import Mapper
+from nfisam_ros.ros.engines import Engine
+from nfisam_ros.tracking.tracker import Tracker
 
 _LONGEST_SILENCE = 30.0
 """Seconds. An acoustic modem may take ten for a ping, and lose one or two."""
@@ -13,19 +14,21 @@ _SOUND_DROPS = "range_thinned", "range_overload"
 class Reception:
     """A resumed run's earlier ranges do not count."""
 
-    def __init__(self, mapper: Mapper) -> None:
+    def __init__(self, mapper: Engine) -> None:
         self._mapper, self._count = mapper, _sound_ranges(mapper)
         self._heard_at: float | None = None
         self._heard_stamp = 0.0
 
-    def complaint(self, mapper: Mapper) -> str:
+    def complaint(self, mapper: Engine) -> str:
         """Empty while ranges come. To be called once a second."""
         if mapper is not self._mapper:
             self._mapper, self._count, self._heard_at = mapper, 0, None
-        robot, count, now = mapper.robot(), _sound_ranges(mapper), time.monotonic()
+        robot = mapper.tag() if isinstance(mapper, Tracker) else mapper.robot()
+        count, now = _sound_ranges(mapper), time.monotonic()
         if count != self._count:
             self._count, self._heard_at, self._heard_stamp = count, now, robot.stamp if robot else 0.0
-        remedy = "so the pose is odometry's alone. Check the ranging device, and the input's status for drops."
+        outcome = "the pose is odometry's alone" if mapper.settings.input.use_odometry else "there is no new pose"
+        remedy = f"so {outcome}. Check the ranging device, and the input's status for drops."
         if self._heard_at is None:
             return f"No range has been used yet, {remedy}"
         # Odometry's clock runs ahead in a bag that is played fast, and stands if odometry is silent too.
@@ -34,6 +37,6 @@ class Reception:
         return f"No range has been used for over {_LONGEST_SILENCE:.0f} s, {remedy}" if is_silent else ""
 
 
-def _sound_ranges(mapper: Mapper) -> int:
+def _sound_ranges(mapper: Engine) -> int:
     counts = mapper.counts()
     return counts.ranges_used + sum(counts.dropped.get(cause, 0) for cause in _SOUND_DROPS)

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from rclpy.node import Node
 
 from nfisam_ros.errors import InputError
-from nfisam_ros.mapping.mapper import Mapper
 from nfisam_ros.ros.diagnostics import Diagnostics
+from nfisam_ros.ros.engines import Engine
 from nfisam_ros.ros.storage import Storage
 
 Reply = Callable[[bool, str], None]
@@ -22,7 +22,7 @@ _MOST_ENDED = 5
 
 @dataclass(eq=False)
 class Ended:
-    mapper: Mapper
+    mapper: Engine
     reply: Reply | None = None
     """It is told how the first try to save the run went."""
 
@@ -30,7 +30,7 @@ class Ended:
 class Saver:
     """Any thread may add to `ended` and `requests`. One at a time does the rest."""
 
-    def __init__(self, node: Node, mapper: Mapper, storage: Storage, diagnostics: Diagnostics) -> None:
+    def __init__(self, node: Node, mapper: Engine, storage: Storage, diagnostics: Diagnostics) -> None:
         self.ended: deque[Ended] = deque()
         self.requests: deque[Reply] = deque()
         self._log, self._storage, self._diagnostics = node.get_logger(), storage, diagnostics
@@ -54,7 +54,7 @@ class Saver:
                 ended.reply(*outcome)
             self.ended.popleft()
 
-    def save_if_due(self, mapper: Mapper, period: float) -> None:
+    def save_if_due(self, mapper: Engine, period: float) -> None:
         if self.requests:
             replies = [self.requests.popleft() for _ in range(len(self.requests))]
             outcome = self.save(mapper) if mapper.estimate else (False, "There is no estimate to save yet.")
@@ -63,14 +63,14 @@ class Saver:
         elif period and mapper.estimate not in (None, self._saved) and time.monotonic() - self._last_save > period:
             self.save(mapper)
 
-    def save(self, mapper: Mapper) -> tuple[bool, str]:
+    def save(self, mapper: Engine) -> tuple[bool, str]:
         estimate, (succeeded, message) = mapper.estimate, self._write(self._storage.save, mapper)
         self._saved, self._last_save = estimate if succeeded else None, time.monotonic()
         if succeeded and not self._has_pruned:
             self._prune()
         return succeeded, message
 
-    def finish(self, mapper: Mapper) -> bool:
+    def finish(self, mapper: Engine) -> bool:
         """The last saves. Returns whether all went where they belong. What did not is rescued, if it can be."""
         self._next_try = -math.inf
         self.retire_ended()
@@ -104,7 +104,7 @@ class Saver:
         except InputError as error:
             self._log.warning(str(error))
 
-    def _write(self, write: Callable[[Mapper], str], mapper: Mapper) -> tuple[bool, str]:
+    def _write(self, write: Callable[[Engine], str], mapper: Engine) -> tuple[bool, str]:
         try:
             outcome = True, f"Saved to {write(mapper)}."
         except Exception as error:

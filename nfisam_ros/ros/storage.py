@@ -10,7 +10,7 @@ from pathlib import Path
 from nfisam_ros.errors import InputError
 from nfisam_ros.io.dated_runs import MAY_GO, free_dated_names, map_beside, prune
 from nfisam_ros.io.text import file_errors
-from nfisam_ros.mapping.mapper import Mapper
+from nfisam_ros.ros.engines import Engine, engine_for
 from nfisam_ros.settings import Settings
 
 
@@ -43,14 +43,14 @@ class Storage:
             with tempfile.TemporaryFile(dir=self.path.parent, buffering=0) as file:
                 file.write(b"nfisam")
 
-    def resume(self, settings: Settings) -> Mapper | None:
-        return Mapper.load(self.path, settings) if self.path.exists() else None
+    def resume(self, settings: Settings) -> Engine | None:
+        return engine_for(settings).load(self.path, settings) if self.path.exists() else None
 
-    def save(self, mapper: Mapper) -> str:
+    def save(self, mapper: Engine) -> str:
         """Writes the checkpoint and the beacon map, and says where."""
         return self._write(mapper, self.path, [] if self._is_named else [MAY_GO])
 
-    def retire(self, mapper: Mapper) -> str:
+    def retire(self, mapper: Engine) -> str:
         """Saves a run that has ended where no later one overwrites it, nor resumes from it. If it raises, try again."""
         if not self._is_named:
             written = self.save(mapper)
@@ -63,7 +63,7 @@ class Storage:
         self._aside = None
         return written
 
-    def rescue(self, mapper: Mapper) -> str:
+    def rescue(self, mapper: Engine) -> str:
         """Saves a run that has no other place to go, in ROS_HOME or else among the temporary files."""
         if self._default.parent != self._base.parent:
             with suppress(InputError):
@@ -91,7 +91,7 @@ class Storage:
         if ended:
             ended.release()
 
-    def _write(self, mapper: Mapper, path: Path, notes: Iterable[str] = ()) -> str:
+    def _write(self, mapper: Engine, path: Path, notes: Iterable[str] = ()) -> str:
         with file_errors(path.parent, "create"):
             path.parent.mkdir(parents=True, exist_ok=True)
         mapper.save(path)

@@ -11,9 +11,8 @@ import traceback
 from rclpy.node import Node
 
 from nfisam_ros.errors import InputError
-from nfisam_ros.mapping.estimate import Estimate
-from nfisam_ros.mapping.mapper import Mapper
 from nfisam_ros.ros.diagnostics import Diagnostics
+from nfisam_ros.ros.engines import Engine
 from nfisam_ros.ros.loop import Loop
 from nfisam_ros.ros.outputs import Outputs
 from nfisam_ros.ros.saver import Ended, Reply, Saver
@@ -29,13 +28,13 @@ _GRACE_SECONDS, _PATIENCE_SECONDS = 1.0, 5.0
 
 class Worker:
     def __init__(
-        self, node: Node, mapper: Mapper, outputs: Outputs, storage: Storage, diagnostics: Diagnostics
+        self, node: Node, mapper: Engine, outputs: Outputs, storage: Storage, diagnostics: Diagnostics
     ) -> None:
         self.mapper = mapper
         """The one that takes input now."""
         self._log, self._clock = node.get_logger(), node.get_clock()
         self._outputs, self._diagnostics, self._saver = outputs, diagnostics, Saver(node, mapper, storage, diagnostics)
-        self._shown: Estimate | None = None
+        self._shown: object = None
         self._last_input = self._flushed_input = time.monotonic()
         self._next_display = -math.inf
         self._idle = threading.Event()
@@ -52,7 +51,7 @@ class Worker:
         if self.mapper.has_work:
             self._solving.wake()
 
-    def replace(self, mapper: Mapper, reply: Reply | None) -> None:
+    def replace(self, mapper: Engine, reply: Reply | None) -> None:
         """End the run. It is saved, with any input that is still unsolved, once the update under way is done."""
         self._saver.ended.append(Ended(self.mapper, reply))
         self.mapper = mapper
@@ -97,8 +96,8 @@ class Worker:
             if estimate := mapper.update():
                 self._outputs.publish_update(mapper, estimate)
                 now = self._clock.now().nanoseconds * 1e-9
-                latencies = [max(now - used.arrival, 0.0) for used in estimate.ranges if used.arrival]
-                self._diagnostics.record_update(time.monotonic() - began, latencies, estimate.posterior.report)
+                latencies = [max(now - arrival, 0.0) for arrival in estimate.arrivals]
+                self._diagnostics.record_update(time.monotonic() - began, latencies, estimate)
                 self._displaying.wake()
         finally:
             # With more work waiting, a background thread would wake only to compete with the next update.

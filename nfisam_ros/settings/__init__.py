@@ -18,6 +18,7 @@ from nfisam_ros.settings.frontend import (
     TagSettings,
 )
 from nfisam_ros.settings.input import InputSettings
+from nfisam_ros.settings.map import MapSettings
 from nfisam_ros.settings.node import NodeSettings
 from nfisam_ros.settings.schema import Description, Learned, coerce, is_learned, setting
 from nfisam_ros.settings.solver import FlowSettings, SolverSettings
@@ -39,6 +40,7 @@ class Settings:
     node: NodeSettings = field(default_factory=NodeSettings)
     solver: SolverSettings = field(default_factory=SolverSettings)
     flow: FlowSettings = field(default_factory=FlowSettings)
+    map: MapSettings = field(default_factory=MapSettings)
 
     def __post_init__(self) -> None:
         for name, value in self.values().items():

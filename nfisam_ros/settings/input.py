@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from nfisam_ros.settings.schema import setting
 
 BEACON_RANGE = "nfisam_ros/msg/BeaconRange"
+RANGE_DIFFERENCE, INTER_BEACON_RANGE = "nfisam_ros/msg/RangeDifference", "nfisam_ros/msg/InterBeaconRange"
 
 
 @dataclass(frozen=True)
@@ -34,3 +35,16 @@ class InputSettings:
     filter_field: str = setting("", "Path to a field that must equal filter_value, such as the id of the robot's tag.")
     filter_value: str = setting("", "The value that filter_field must have.")
     definitions: str = setting("", "Folder of .msg files, for a bag that does not hold the definition of its ranges.")
+    reference_field: str = setting(
+        "", "Path to a second id. With it the range is a TDoA: the distance to the beacon less that to this one."
+    )
+    use_odometry: bool = setting(True, "Set it to false for a tag that has none.")
+    tdoa_topic: str = setting("", "Topic of nfisam_ros/RangeDifference messages, if there are any.")
+    beacon_range_topic: str = setting("", "Topic of nfisam_ros/InterBeaconRange messages, if there are any.")
+    fix_topic: str = setting("", "Topic of a PoseWithCovarianceStamped in the map's frame, as from AMCL.")
+    navsat_topic: str = setting("", "Topic of a NavSatFix, from a satellite receiver.")
+
+    @property
+    def is_for_tracker(self) -> bool:
+        others = self.reference_field, self.tdoa_topic, self.beacon_range_topic, self.fix_topic, self.navsat_topic
+        return any(others) or not self.use_odometry

@@ -34,6 +34,7 @@ DEFINITIONS = {
     + "geometry_msgs/Pose sensor_pose_on_robot;float64 sensor_std_range;SingleRangeBeaconObservation[] sensed_data",
     "uwb_msgs/msg/RangeStamped": HEADER + "float32 range;uint64 from_id;uint64 to_id;float32 covariance",
     "ros_acomms_msgs/msg/AcousticRange": HEADER + "int16 src;int16 dest;float32 range_m",
+    "cf_msgs/msg/Tdoa": HEADER + "int32 idA;int32 idB;float32 data",
 }
 STAMPED = {"header": {"stamp": {"sec": 7, "nanosec": 500_000_000}}}
 ODOM = "/odom", ODOMETRY, STAMPED | {"pose": {"pose": {"position": {"x": 3.0}, "orientation": {"z": 1.0}}}}

@@ -10,7 +10,7 @@ from rosbags.typesys import get_types_from_msg
 
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.drivers import RangeMapping
-from nfisam_ros.frontend.measurements import OdometryReading, RangeReading
+from nfisam_ros.frontend.measurements import DifferenceReading, OdometryReading, RangeReading
 from nfisam_ros.frontend.report import Report
 from nfisam_ros.frontend.tags import Tags
 from nfisam_ros.io.bags import read_bag, write_bag
@@ -48,7 +48,7 @@ DRIVERS = {
 
 
 def test_every_driver_file_has_a_case():
-    assert {path.stem for path in (ROOT / "config/drivers").iterdir()} == set(DRIVERS)
+    assert {path.stem for path in (ROOT / "config/drivers").iterdir()} == {*DRIVERS, "crazyflie_tdoa"}
 
 
 def test_the_built_in_range_definition_is_the_message_file():
@@ -65,6 +65,13 @@ def test_each_driver_from_each_kind_of_bag(tmp_path, driver, storage):
     assert log.ranges == [RangeReading(*reading, arrival=101.0, tag=tag) for reading in expected]
     (odometry,) = log.odometry
     assert (odometry.stamp, odometry.arrival, *odometry.pose) == pytest.approx((7.5, 100, 3, 0, np.pi))
+
+
+@pytest.mark.parametrize("storage", ["ros1", "mcap"])
+def test_the_crazyflies_tdoa_is_the_second_beacon_less_the_first(tmp_path, storage):
+    message = ("/tdoa_data", "cf_msgs/msg/Tdoa", STAMPED | {"idA": 7, "idB": 0, "data": -2.5})
+    log = read_input(record(tmp_path / "b", [message], storage), configured("crazyflie_tdoa"))
+    assert log.others == [DifferenceReading(7.5, "0", "7", -2.5, 0.0, 100.0)] and not log.odometry
 
 
 def test_a_renamed_package_with_ros_1_field_names(tmp_path):

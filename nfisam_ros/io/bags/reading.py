@@ -1,7 +1,7 @@
 """A bag's messages as readings, by the same rules as the node's."""
 
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import ExitStack
 from functools import cache
 from pathlib import Path
@@ -10,9 +10,10 @@ from typing import Any
 from nfisam_ros.errors import InputError, cause_of
 from nfisam_ros.frontend.drivers import RangeMapping
 from nfisam_ros.frontend.frames import ODOMETRY, RobotFrames
+from nfisam_ros.frontend.other_messages import Source, other_sources
 from nfisam_ros.io.bags.files import Bag, open_bag
 from nfisam_ros.io.bags.part import ZSTD_MAGIC, Topic, decompressed
-from nfisam_ros.io.bags.topics import choose_topics, find_topic, find_topics, static_topics
+from nfisam_ros.io.bags.topics import choose_topics, find_topic, find_topics, source_topic, static_topics
 from nfisam_ros.io.bags.types import types_of
 from nfisam_ros.io.logs import Log
 from nfisam_ros.io.text import MAX_LINES
@@ -48,6 +49,7 @@ def bag_topics(path: Path) -> dict[str, str]:
 class _Reader:
     def __init__(self, bag: Bag, settings: Settings) -> None:
         self._bag, self._mapping, self._frames = bag, RangeMapping(settings.input), RobotFrames(settings)
+        self._sources = other_sources(settings)
         self._counts = [part.counts() for part in bag.parts]
         self._decoder = cache(self._make_decoder)
         self._causes: dict[str, str] = {}
@@ -59,12 +61,13 @@ class _Reader:
         counts = sum(self._counts, Counter[Topic]())
         types = {topic.name: topic.message_type for topic in counts}
         odometry_topic, range_topics = choose_topics(types, self._mapping)
-        log = Log([], [], topics=[odometry_topic, *range_topics])
+        others = {source_topic(types, source): source for source in self._sources}
+        log = Log([], [], topics=[*filter(None, [odometry_topic]), *range_topics, *others])
         if sum(count for topic, count in counts.items() if topic.name in log.topics) > MAX_READINGS:
             raise InputError(f"its topics hold more messages than the limit of {MAX_READINGS:,}")
         self._each(static_topics(types, odometry_topic), lambda message, *_: self._frames.add_static(message))
-        self._fill(log)
-        if types[odometry_topic] != ODOMETRY and not find_topic(
+        self._fill(log, odometry_topic, others)
+        if types.get(odometry_topic, ODOMETRY) != ODOMETRY and not find_topic(
             self._mapping.settings.odometry_topic, [odometry_topic]
         ):
             source = f"{odometry_topic}, from {self._frames.odom_frame or 'its frame'} to {self._frames.body_frame}"
@@ -86,9 +89,10 @@ class _Reader:
         if (absent := self._bag.stated_count - sum(counts.total() for counts in self._counts)) > 0:
             yield f"{absent:,} of the {self._bag.stated_count:,} messages that its metadata.yaml counts are lost"
 
-    def _fill(self, log: Log) -> None:
+    def _fill(self, log: Log, odometry_topic: str, others: Mapping[str, Source]) -> None:
         """If all messages of a kind are bad, the cause is the error."""
-        (odometry_topic, *range_topics), frames, settings = log.topics, self._frames, self._mapping.settings
+        range_topics = [topic for topic in log.topics if topic != odometry_topic]
+        frames, settings = self._frames, self._mapping.settings
 
         def add(message: Any, topic: str, arrival: float) -> None:
             if topic == odometry_topic:
@@ -96,6 +100,10 @@ class _Reader:
                 if hasattr(message, "transforms") and frames.body_frame != body:
                     log.odometry.clear()
                 log.odometry += readings
+            elif topic in others:
+                log.others += others[topic].readings(message, arrival)
+            elif settings.reference_field:
+                log.others += self._mapping.differences(message, topic, arrival)
             elif len(log.ranges) <= MAX_READINGS:
                 log.ranges += self._mapping.readings(message, topic, arrival)
 
@@ -103,9 +111,9 @@ class _Reader:
         log.odometry += frames.flush()
         if len(log.ranges) > MAX_READINGS:
             raise InputError(f"it holds more ranges than the limit of {MAX_READINGS:,}")
-        if not log.odometry:
+        if odometry_topic and not log.odometry:
             raise InputError(self._causes.get(odometry_topic, f"{odometry_topic} has no odometry"))
-        if not log.ranges:
+        if not (log.ranges or log.others):
             condition = f" with {settings.filter_field} equal to {settings.filter_value}" * bool(settings.filter_field)
             causes = (self._causes[topic] for topic in range_topics if topic in self._causes)
             raise InputError(next(causes, f"there is no range{condition} on {', '.join(range_topics)}"))

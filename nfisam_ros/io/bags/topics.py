@@ -1,10 +1,12 @@
 """Which of a bag's topics are the robot's odometry and its ranges. A bag is given as its types by topic."""
 
 from collections.abc import Mapping, Sequence
+from itertools import compress
 
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.drivers import RangeMapping, topic_pattern
 from nfisam_ros.frontend.frames import ODOMETRY, TRANSFORMS, odometry_sources
+from nfisam_ros.frontend.other_messages import Source
 from nfisam_ros.io.text import suggestion
 from nfisam_ros.settings.input import InputSettings
 
@@ -12,9 +14,11 @@ _MOST_LISTED = 40
 
 
 def choose_topics(types: Mapping[str, str], mapping: RangeMapping) -> tuple[str, list[str]]:
-    """The odometry topic and the range topics. One message names all that the user has yet to choose."""
-    chosen, problems = [], []
-    for choose in (_odometry_topics, _range_topics):
+    """The odometry topic, if one is used, and the range topics. One message names all that is yet to be chosen."""
+    settings, problems = mapping.settings, []
+    chosen = [] if settings.use_odometry else [""]
+    needs_ranges = mapping.message_type in types.values() or not (settings.tdoa_topic or settings.beacon_range_topic)
+    for choose in compress((_odometry_topics, _range_topics), (settings.use_odometry, needs_ranges)):
         try:
             chosen += choose(types, mapping)
         except InputError as error:
@@ -22,6 +26,16 @@ def choose_topics(types: Mapping[str, str], mapping: RangeMapping) -> tuple[str,
     if problems:
         raise InputError("\nAlso, ".join(problems))
     return chosen[0], chosen[1:]
+
+
+def source_topic(types: Mapping[str, str], source: Source) -> str:
+    if not (candidates := sorted(topic for topic, kind in types.items() if kind == source.message_type)):
+        raise InputError(
+            f"it has no {source.message_type} for {source.setting}. Its topics are:{_listing_by_type(types)}"
+        )
+    # Another topic of poses is no stand-in for this one.
+    name = source.topic if find_topic(source.topic, candidates) else "/" + source.topic.lstrip("/")
+    return _pick(source.setting, [name], candidates, source.message_type)[0]
 
 
 def find_topics(name: str, topics: Sequence[str]) -> list[str]:
@@ -49,7 +63,8 @@ def _odometry_topics(types: Mapping[str, str], mapping: RangeMapping) -> list[st
     """A topic that is named may be of any kind. One that is not is an Odometry, if the bag has one."""
     name, sources = mapping.settings.odometry_topic, odometry_sources(types)
     if not sources:
-        raise InputError(f"it has no {ODOMETRY}, poses or /tf. Its topics are:{_listing_by_type(types)}")
+        hint = "For a tag with no odometry, set input.use_odometry to false."
+        raise InputError(f"it has no {ODOMETRY}, poses or /tf. {hint} Its topics are:{_listing_by_type(types)}")
     proper = [topic for topic in sources if types[topic] == ODOMETRY]
     if found := find_topic(name, proper) or find_topic(name, odometry_sources(types, is_named=True)):
         return [found]

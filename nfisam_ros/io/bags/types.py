@@ -11,16 +11,22 @@ from rosbags.typesys.store import Typestore
 from nfisam_ros.errors import InputError
 from nfisam_ros.io.bags.part import Topic
 from nfisam_ros.io.text import read_text
-from nfisam_ros.settings.input import BEACON_RANGE
+from nfisam_ros.settings.input import BEACON_RANGE, INTER_BEACON_RANGE, RANGE_DIFFERENCE
 
 # msg/ is not there in an installation without ROS. A test holds the two equal.
 BEACON_RANGE_FIELDS = "std_msgs/Header header\nstring beacon_id\nstring[] candidate_ids\nfloat64 range\nfloat64 sigma"
+_OF_TWO_BEACONS = "std_msgs/Header header\nstring beacon_id\nstring {}\nfloat64 {}\nfloat64 sigma"
+OTHER_FIELDS = {
+    RANGE_DIFFERENCE: _OF_TWO_BEACONS.format("reference_id", "difference"),
+    INTER_BEACON_RANGE: _OF_TWO_BEACONS.format("other_id", "range"),
+}
 _IDL_SEPARATOR = "=" * 80 + "\nIDL: "
 
 
 def standard_types() -> Typestore:
     types = get_typestore(Stores.ROS2_HUMBLE)
-    types.register(get_types_from_msg(BEACON_RANGE_FIELDS, BEACON_RANGE))
+    for name, fields in {BEACON_RANGE: BEACON_RANGE_FIELDS, **OTHER_FIELDS}.items():
+        types.register(get_types_from_msg(fields, name))
     return types
 
 

@@ -21,6 +21,8 @@ def write_bag(log: Log, path: Path | str) -> None:
     """A ROS 2 bag with /odom and /range. It is never written over another."""
     if Path(path).exists():
         raise InputError(f"cannot write {path}: it exists already, and a bag needs a new folder")
+    if log.others:
+        raise InputError(f"cannot write {path}: only odometry and ranges can be written to a bag")
     types = standard_types()
     with file_errors(path, "write"), rosbag2.Writer(Path(path), version=8) as writer:
         odometry = writer.add_connection("/odom", ODOMETRY, typestore=types)
@@ -29,6 +31,7 @@ def write_bag(log: Log, path: Path | str) -> None:
             if isinstance(reading, OdometryReading):
                 connection, message = odometry, _odometry_message(types, reading)
             else:
+                assert isinstance(reading, RangeReading)
                 connection, message = ranges, _range_message(types, reading)
             recorded = round(1e9 * (reading.stamp if reading.arrival is None else reading.arrival))
             writer.write(connection, recorded, types.serialize_cdr(message, connection.msgtype))

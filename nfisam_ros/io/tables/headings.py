@@ -12,6 +12,11 @@ _NAMES = {
     "date": "",
     "beacon": " ".join(f"{each} {each}_id {each}id {each}_name" for each in _BEACONS.split())
     + " | id name label node node_id address addr mac",
+    "reference": "reference_id ref ref_id reference_beacon reference_anchor ref_anchor | master base",
+    "other": "other_id other_beacon other_anchor peer peer_id | to",
+    "difference": "diff tdoa range_difference distance_difference distance_diff range_diff | delta",
+    "latitude": "lat",
+    "longitude": "lon lng long",
     "range": "distance dist dis ranges distances measured_range measured_distance slant_range | r d",
     "sigma": "std stddev std_dev stdev sd standard_deviation range_sigma range_std range_stddev distance_std "
     "sigma_range std_range | uncertainty",

@@ -92,6 +92,14 @@ def read_table(
     return table
 
 
+def has_columns(path: Path, columns: Sequence[str]) -> bool:
+    try:
+        _read(path, columns, is_log=True)
+    except NoHeader:
+        return False
+    return True
+
+
 def _read(path: Path, columns: Sequence[str], is_log: bool) -> tuple[Sheet, int]:
     """Also returns how many rows were cut off."""
 

@@ -37,11 +37,13 @@ ANGLE = _spelled(
         "cdeg": 18000 / math.pi,
     }
 )
+DEGREES = {name: count / ANGLE["deg"] for name, count in ANGLE.items()}
 ALL = TIME | LENGTH | AREA | ANGLE
 
 OF_COLUMN = {
     "time": TIME,
     "variance": AREA,
-    **dict.fromkeys(["range", "sigma", "offset", "x", "y", "z"], LENGTH),
+    **dict.fromkeys(["range", "difference", "sigma", "offset", "x", "y", "z"], LENGTH),
+    **dict.fromkeys(["latitude", "longitude"], DEGREES),
     **dict.fromkeys(["yaw", "roll", "pitch"], ANGLE),
 }

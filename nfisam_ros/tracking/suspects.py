@@ -1,0 +1,123 @@
+"""Finding a beacon that has been moved, or is not where the survey has it.
+
+A path with no odometry bends to suit such a beacon. So it is fitted without the beacon, which it then places.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from nfisam_ros.graph.variables import Array
+from nfisam_ros.tracking.descent import Work
+from nfisam_ros.tracking.kinds import DIFFERENCE
+from nfisam_ros.tracking.noise import Noise
+from nfisam_ros.tracking.places import with_best_places
+from nfisam_ros.tracking.problem import Problem
+from nfisam_ros.tracking.readings import TIMELESS
+from nfisam_ros.tracking.search import annealed
+from nfisam_ros.tracking.state import State
+
+_WAY = 2.0
+"""In typical ranges. No shadow keeps one shape so far."""
+_STRIDE = 5
+"""Knots. Over fewer, the jitter of a standing tag would pass for way."""
+_LEAST_ROWS, _LEAST_MISS, _MISS_SIGMAS = 20, 0.3, 4.0
+_LEAST_BEACONS = 5
+"""Fewer cannot do without one."""
+_TRIED, _DOUBTFUL_SHARE = 2, 0.1
+"""So many beacons are tried in a round, if this share of their readings miss."""
+_FITTING_SHARE, _MISSING_SHARE, _LEAST_MOVE = 0.85, 0.5, 0.75
+"""The new place must fit the first share of the latest readings, and be so many metres from the old."""
+
+
+class Move(NamedTuple):
+    number: int
+    since: float
+    """The stamp from which the beacon's readings fit its new place. `TIMELESS` if all do."""
+    state: State
+    """With it there."""
+
+
+def find_move(problem: Problem, state: State, noise: Noise, rng: np.random.Generator) -> Work[Move | None]:
+    site, readings = problem.site, problem.readings
+    steps = np.linalg.norm(np.diff(state.path[::-_STRIDE, :3], axis=0), axis=1)
+    back = int(np.searchsorted(steps.cumsum(), _WAY * site.typical_distance))
+    if back == len(steps) or len(site.ids) < _LEAST_BEACONS:
+        return None
+    rows, misses = _misses(problem, state, noise)
+    shares = np.array(
+        [np.abs(misses[_names(rows, each)]).sum() / (_names(rows, each).sum() + 1) for each in range(len(site.ids))]
+    )
+    for number in np.argsort(-shares)[: min(_TRIED, (shares > _DOUBTFUL_SHARE).sum())].tolist():
+        others = readings.only(~_names(readings.rows, number))
+        if not others.has_path:
+            continue
+        rest = Problem(site, others, problem.knots.spacing)
+        fitted = (yield from annealed(rest, state.on(rest.knots), noise)).state.on(problem.knots)
+        if move := _tried(problem, fitted, noise, number, state.knots.centres[::-_STRIDE][back], rng):
+            return move
+    return None
+
+
+def _tried(
+    problem: Problem, state: State, noise: Noise, number: int, late: float, rng: np.random.Generator
+) -> Move | None:
+    site, spacing = problem.site, problem.knots.spacing
+    free = replace(site, listed={each: own for each, own in site.listed.items() if each != site.ids[number]})
+
+    def placed(first: float, last: float) -> tuple[State, Array, Array]:
+        """By the readings between these stamps. Then the stamps of all the beacon's rows, and which of them miss."""
+        part = Problem(free, problem.readings.between(first, last), spacing)
+        beacons = with_best_places(part, state.on(part.knots), noise, np.array([number]), rng).beacons
+        rows, misses = _misses(problem, found := replace(state, beacons=beacons), noise)
+        own = np.flatnonzero(_names(rows, number))
+        own = own[np.argsort(rows["stamp"][own])]
+        return found, rows["stamp"][own], misses[own] != 0
+
+    new, stamps, misses = placed(late, np.inf)
+    if (stamps >= late).sum() < _LEAST_ROWS or misses[stamps >= late].mean() > 1 - _FITTING_SHARE:
+        return None
+    onset = int(np.argmax(np.append(0.0, np.cumsum(misses - _MISSING_SHARE))))
+    if _LEAST_ROWS <= onset < len(stamps):
+        old, _, before = placed(stamps[0], stamps[onset])
+        place, is_explained = old.beacons[number], before[:onset].mean() < 1 - _FITTING_SHARE
+        # Each part alone may place it poorly, so it must be that no one place will do for both.
+        at_one = placed(stamps[0], np.inf)[2]
+        is_explained &= max(at_one[:onset].mean(), at_one[onset:].mean()) > _MISSING_SHARE
+    else:
+        place, is_explained = site.given[0][number], misses.mean() < 1 - _FITTING_SHARE
+    beacons = new.beacons.copy()
+    beacons[number] = np.where(np.isnan(place), beacons[number], place)
+    if not _is_beyond_walls(problem, replace(new, beacons=beacons), noise, number, late):
+        return None
+    is_far = np.linalg.norm((new.beacons[number] - place)[:2]) > max(_LEAST_MOVE, _MISS_SIGMAS * noise["range"].sigma)
+    return (
+        Move(number, stamps[onset] if _LEAST_ROWS <= onset < len(stamps) else TIMELESS, new)
+        if is_far and is_explained
+        else None
+    )
+
+
+def _is_beyond_walls(problem: Problem, old: State, noise: Noise, number: int, late: float) -> bool:
+    """Where other beacons are blocked too, only readings that are short for the old place tell of a move."""
+    rows, misses = _misses(problem, old, noise)
+    is_own = _names(rows, number)
+    is_short = (misses < 0)[is_own & (rows["stamp"] >= late)]
+    return bool(np.abs(misses[~is_own]).mean() < _DOUBTFUL_SHARE or is_short.mean() > 2 * _DOUBTFUL_SHARE)
+
+
+def _names(rows: Array, number: int) -> Array:
+    return np.asarray((rows["first"] == number) | (rows["second"] == number))
+
+
+def _misses(problem: Problem, state: State, noise: Noise) -> tuple[Array, Array]:
+    """The tag's rows, and for each 1 if it is too long, -1 if it is too short, and otherwise 0."""
+    rows, misses = [problem.rows[:0]], [np.zeros(0)]
+    for group, term in zip(problem.groups, problem.measured(state), strict=True):
+        if group.rows["kind"][0] <= DIFFERENCE:
+            sigmas = noise[group.name.removeprefix("shadowed ")].sigma * group.sigmas
+            rows.append(group.rows)
+            metres = term.residuals * group.sigmas
+            misses.append(np.sign(metres) * (np.abs(metres) > np.maximum(_MISS_SIGMAS * sigmas, _LEAST_MISS)))
+    return np.concatenate(rows), np.concatenate(misses)
