@@ -1,5 +1,7 @@
 """What the node publishes of a tracker."""
 
+import time
+
 import numpy as np
 from geometry_msgs.msg import Point
 from nav_msgs.msg import Odometry
@@ -14,9 +16,11 @@ from nfisam_ros.ros import cdr, messages, qos
 from nfisam_ros.ros.markers import Scene
 from nfisam_ros.ros.outputs import Outputs
 from nfisam_ros.settings.node import NodeSettings
-from nfisam_ros.tracking.estimate import Estimate, Tag
+from nfisam_ros.tracking.estimate import Estimate, Survey, Tag
 from nfisam_ros.tracking.tracker import Tracker
 
+_LEAST_PERIOD = 0.018
+"""Seconds between poses. Faster readings are of one round of the beacons, and each message costs a millisecond."""
 _UNKNOWN_VARIANCE = 1e6
 """Of an angle or a rate that nothing measures. A filter that fuses it by mistake gives it no weight."""
 
@@ -30,19 +34,25 @@ class TrackOutputs(Outputs[Tracker, Estimate]):
         self._odometry_message.child_frame_id = tracker.settings.input.base_frame
         for covariance in (self._odometry_message.pose.covariance, self._odometry_message.twist.covariance):
             covariance[21::7] = _UNKNOWN_VARIANCE
-        self._advice, self._published = "", -np.inf
+        self._advice, self._published, self._next_pose = "", -np.inf, -np.inf
+        self._surveyed: tuple[Survey | None, list[Beacon]] = None, []
 
     @property
     def pose_advice(self) -> str:
         return self._advice if self._pose.last is not None else ""
 
     def publish_robot(self) -> None:
+        if time.monotonic() >= self._next_pose:
+            self._publish_tag()
+
+    def _publish_tag(self) -> None:
         """Once for each stamp, so that a filter does not take one pose for several."""
         with self._lock:
             estimate, tag = self._mapper.estimate, self._mapper.tag()
             if not (self.is_active and estimate and tag) or tag.stamp == self._published:
                 return
             self._published, self._advice = tag.stamp, estimate.advice
+            self._next_pose = time.monotonic() + _LEAST_PERIOD
             self._pose_message.header.stamp = messages.time_message(tag.stamp)
             _set_tag(self._odometry_message, tag)
             self._pose.publish(self._pose_message)
@@ -53,7 +63,7 @@ class TrackOutputs(Outputs[Tracker, Estimate]):
                 self._publish_transform(tag)
 
     def publish_update(self, mapper: Tracker, estimate: Estimate) -> None:
-        self.publish_robot()
+        self._publish_tag()
 
     def publish_map(self, mapper: Tracker, estimate: Estimate) -> None:
         header, survey, tag = self._header(estimate.stamp), estimate.survey, estimate.tag
@@ -61,10 +71,11 @@ class TrackOutputs(Outputs[Tracker, Estimate]):
         samples = tag.samples[: self.settings.cloud_points] if tag else np.empty((0, 6))
         notes = " ".join(survey.troubles[len(survey.suspects) :])
         scene = Scene(path[:, :3], clouds, set(survey.unresolved), samples[:, :3], survey.suspects, notes)
-        beacons = [_beacon(each, cloud, each not in scene.unresolved) for each, cloud in clouds.items()]
+        if self._surveyed[0] is not survey:
+            self._surveyed = survey, [_beacon(each, own, each not in scene.unresolved) for each, own in clouds.items()]
         particles = np.column_stack([samples[:, :2], samples[:, 3:-3].sum(1)])
         batch = {
-            self._beacons: BeaconArray(header=header, beacons=beacons),
+            self._beacons: BeaconArray(header=header, beacons=self._surveyed[1]),
             self._samples: cdr.marker_array(self._painter.paint(header, scene, self.settings.cloud_points)),
             self._path: cdr.path(header, estimate.stamps, path[:, [0, 1, 3]], path[:, 2:3] * [1, 0, 0]),
             self._particles: cdr.pose_array(header, particles, samples[:, 2:3] * [1, 0, 0]),

@@ -117,9 +117,7 @@ class Tracker:
     @property
     def has_work(self) -> bool:
         """Whether an update should come at once. A moment's readings are better followed together."""
-        waiting = self._inbox.rows[:1] or self._inbox.track[:1]
-        is_behind = waiting and (self._inbox.latest or 0.0) - waiting[0][0] > _MOMENT
-        return bool(self._round or self._is_flushing or is_behind)
+        return bool(self._round or self._is_flushing or self._waiting_seconds > _MOMENT)
 
     @property
     def waiting_ranges(self) -> int:
@@ -216,10 +214,18 @@ class Tracker:
         write_beacon_map(beacons, Path(path), offset, [*warnings, *notes])
         return sum(beacon.position is not None for beacon in beacons.values())
 
+    @property
+    def _waiting_seconds(self) -> float:
+        waiting = self._inbox.rows[:1] or self._inbox.track[:1]
+        return (self._inbox.latest or 0.0) - waiting[0][0] if waiting else 0.0
+
     def _update(self, is_whole: bool) -> Estimate | None:
         with self._update_lock:
             with self._inbox_lock:
-                (fresh, arrivals), inbox = self._inbox.take(), replace(self._inbox, ids=list(self._inbox.ids))
+                # Following the tag costs more than most steps of a round, which would then never end.
+                can_wait = self._round and not is_whole and self._waiting_seconds < _MOMENT / 4
+                fresh, arrivals = (Readings(), []) if can_wait else self._inbox.take()
+                inbox = replace(self._inbox, ids=list(self._inbox.ids))
                 is_last = self._is_flushing and not (self._round and not is_whole)
                 self._is_flushing &= not is_last
             self._held, self._fresh = self._held + fresh, self._fresh + len(fresh.rows)
@@ -277,7 +283,12 @@ class Tracker:
         belief = yield from belief_of(problem, fits, noise, rng)
         suspects = {each: _NOT_AS_SURVEYED if since == TIMELESS else _MOVED for each, since in inbox.moved.items()}
         fit = share_that_fits(problem, fits[0].state, noise)
-        return Survey(problem.site, belief, noise, fit, has_only_differences(whole), suspects)
+        survey = Survey(problem.site, belief, noise, fit, has_only_differences(whole), suspects)
+        # The tag has gone on meanwhile. The earlier survey follows it until this one has caught up.
+        states = [each.state for each in belief.solutions]
+        for _ in self._following(survey, states) if self._held.latest > whole.latest else ():
+            yield
+        return replace(survey, belief=belief.with_states(states))
 
     def _followed(self, survey: Survey | None, inbox: Inbox, arrivals: list[float]) -> Estimate:
         if survey:
@@ -285,15 +296,19 @@ class Tracker:
         else:
             assert self.estimate
             survey, states = self.estimate.survey, list(self.estimate.states)
-        held, ends, spacing = self._held, [], states[0].knots.spacing
+        held, ends = self._held, dict(self._following(survey, states))
+        joined = np.concatenate([*ends.values()]) if ends else None
+        return Estimate(survey, states, joined, held.latest, inbox.shift, inbox.origin, held.odometry[-1:], arrivals)
+
+    def _following(self, survey: Survey, states: list[State]) -> Iterator[tuple[int, Array]]:
+        """Bring the states up to the readings that are held. Each step yields its solution, and samples of the end."""
+        held, seconds = self._held, _FOLLOWED_KNOTS * states[0].knots.spacing
         for index, solution in enumerate(survey.belief.solutions if held.has_path else ()):
-            for until in held.stamps_after(states[index].knots.centres[-ORDER], _FOLLOWED_KNOTS * spacing):
+            for until in held.stamps_after(states[index].knots.centres[-ORDER], seconds):
                 so_far = held.between(-math.inf, np.nextafter(until, math.inf))
                 followed = follow(survey.site, so_far, replace(solution, state=states[index]), survey.noise, self._rng)
                 states[index] = followed.state
-            ends.append(followed.samples)
-        joined = np.concatenate(ends) if ends else None
-        return Estimate(survey, states, joined, held.latest, inbox.shift, inbox.origin, held.odometry[-1:], arrivals)
+                yield index, followed.samples
 
 
 def _current(held: Readings, inbox: Inbox) -> Readings:
