@@ -15,6 +15,23 @@ from nfisam_ros.inference.kernels.rows import ORIGIN_ROW
 Rows = dict[Variable, int]
 
 
+def evaluated(packed: Sequence[Packed], rows: Mapping[Variable, int], estimate: Array) -> tuple[Array, Array]:
+    """`Table.at` and `Table.rows`, for single residuals whose models may differ in width. The narrower get zeros."""
+    kinds = [each.kind for each in packed]
+    tables = {kind: Table([each for each in packed if each.kind == kind], rows) for kind in dict.fromkeys(kinds)}
+    if len(tables) == 1:
+        return tables[kinds[0]].at(estimate), tables[kinds[0]].rows
+    width = max(model.width for model, _ in tables)
+    values, own_rows = np.zeros((len(packed), kinds[0][0].dim, 1 + width)), np.full((len(packed), width), ORIGIN_ROW)
+    for kind, table in tables.items():
+        is_own = [each == kind for each in kinds]
+        values[is_own, :, : 1 + table.model.width], own_rows[is_own, : table.model.width] = (
+            table.at(estimate),
+            table.rows,
+        )
+    return values, own_rows
+
+
 class Table:
     """`rows` and `numbers` have a line for each residual. An ambiguous measurement has several."""
 

@@ -20,7 +20,7 @@ from nfisam_ros.inference.state.chart import FRAME, Chart
 from nfisam_ros.inference.state.leaves import BeaconMixture, Ring
 from nfisam_ros.inference.state.messages import GaussianMessage
 from nfisam_ros.inference.state.root import Root
-from nfisam_ros.inference.tables import Table
+from nfisam_ros.inference.tables import evaluated
 
 _MOST_FITTED, _MOST_FITTED_WITH_HEIGHT = 80, 48
 """A fit costs the cube of this, and their poses stay in the root while the beacon is in reach. An unknown height takes
@@ -113,16 +113,18 @@ def _cavity_in_frame(
     rows, estimate, count = root.particles.rows, root.particles.array[:, 0], len(ranges)
     own, frame = chart.rows_among(rows), rows[chart.base[0]]
     local, jacobian = chart.linearise(np.concatenate([estimate[:FIRST_ROW], estimate[own]]))
-    table, (x, y, yaw) = Table([factor.sightline for factor in ranges], rows), estimate[frame : frame + Pose.dim]
+    # The ranges of an older checkpoint lack the tag's errors, which later ones have.
+    table, table_rows = evaluated([factor.sightline for factor in ranges], rows, estimate)
+    x, y, yaw = estimate[frame : frame + Pose.dim]
     # The sightlines go into the frame. Their readings and bases only vary if the ranges have scalars.
-    sightlines, back = table.at(estimate).transpose(1, 0, 2), se2.rotate(yaw, np.eye(2))
+    sightlines, back = table.transpose(1, 0, 2), se2.rotate(yaw, np.eye(2))
     sightlines[:2, :, 0] -= [[x], [y]]
     sightlines[:2] = (back @ sightlines[:2].reshape(2, -1)).reshape(2, count, -1)
-    parts, knots = 4 if (table.rows[:, Pose.dim :] >= FIRST_ROW).any() else 2, len(own) - Pose.dim
+    parts, knots = 4 if (table_rows[:, Pose.dim :] >= FIRST_ROW).any() else 2, len(own) - Pose.dim
     # Each of those is linear in the root, as the knots are. No range depends on where the frame itself lies.
     slopes = np.zeros((parts * count + knots, len(estimate)))
     slopes[parts * count :, own], varying = jacobian[Pose.dim :], slopes[: parts * count].reshape(parts, count, -1)
-    varying[:, np.arange(count)[:, None], table.rows] = sightlines[:parts, :, 1:]
+    varying[:, np.arange(count)[:, None], table_rows] = sightlines[:parts, :, 1:]
     varying[:2, :, frame : frame + 2] -= back[:, None]
     varying[:2, :, frame + 2] += sightlines[1::-1, :, 0] * [[1], [-1]]
     shifts, loadings = slopes @ cavity.step, cavity.loadings(slopes)
