@@ -12,8 +12,21 @@ import numpy as np
 import pytest
 from solver_support import ODOMETRY, START, Broken, circle, drive, make_solver, pose, run
 
-from nfisam_ros import Beacon, Factor, Mixture, NullHypothesis, Pose, Prior, Range, RelativePose, Settings, Solver
+from nfisam_ros import (
+    Beacon,
+    Factor,
+    Mixture,
+    NullHypothesis,
+    Pose,
+    Prior,
+    Range,
+    RelativePose,
+    Scalar,
+    Settings,
+    Solver,
+)
 from nfisam_ros.errors import InputError
+from nfisam_ros.graph.tag import TagErrors
 from nfisam_ros.inference import MAX_BEACONS
 
 STEPS = drive(circle(40), {"L0": (20, 5), "L1": (-8, 14)}, seed=0, outliers=[NullHypothesis(0.05, 20)])[0]
@@ -159,3 +172,17 @@ def test_more_samples_than_particles_are_not_copies():
 def test_bad_input_names_its_cause(make, cause):
     with pytest.raises(InputError, match=cause):
         make()
+
+
+def test_an_open_beacon_takes_ranges_with_and_without_the_tags_errors():
+    """As one from an older checkpoint does. The errors are held at zero, so the leaf must be that of plain ranges."""
+    ahead, clouds = Scalar("ahead"), []
+    steps = drive([[2, 0, 0]] * 12, {"L0": (12, 9)}, seed=0)[0]
+    for errors in (None, TagErrors(ahead)):
+        solver = make_solver()
+        solver.update([Prior(ahead, np.zeros(1), 1e-10 * np.eye(1)), *(each for step in steps[:8] for each in step)])
+        later = (each for step in steps[8:] for each in step)
+        solver.update([each.changed(tag_errors=errors) if isinstance(each, Range) else each for each in later])
+        assert solver.posterior.root.is_gaussian
+        clouds.append(np.abs(solver.posterior.marginal("L0")))
+    np.testing.assert_allclose(*(np.median(cloud, axis=0) for cloud in clouds), atol=0.2)

@@ -18,6 +18,9 @@ from nfisam_ros.inference.state.chart import Chart
 from nfisam_ros.inference.state.particles import Particles
 from nfisam_ros.jit import use_numpy
 
+_PLAIN_COUNT = 1000
+"""So many have a mean within a thirtieth of a sigma. They stay plain draws, so that a checkpoint of a release opens
+with the very samples that it was saved with."""
 _LEAST_CENTRED = 100
 """Fewer samples would depend noticeably on each other."""
 
@@ -135,9 +138,9 @@ class Quotient(Composite):
 
 
 def centred_normals(shape: tuple[int, int], rng: Generator) -> Array:
-    """Each of the (count, dim) numbers is standard normal, and the columns' means have no sampling error."""
+    """Each of the (count, dim) numbers is standard normal, and the means of a small cloud have no sampling error."""
     noise, count = rng.standard_normal(shape), shape[0]
-    if count >= _LEAST_CENTRED:
+    if _LEAST_CENTRED <= count < _PLAIN_COUNT:
         noise -= noise.mean(0)
         noise *= (count / (count - 1)) ** 0.5
     return noise
