@@ -2,16 +2,21 @@ SHELL := bash
 IN_ENV := . scripts/env.sh &&
 SCRIPTS := scripts/nfisam scripts/nfisam_node scripts/nfisam_play
 
-.PHONY: demo test lint setup
+.PHONY: demo test lint kernels setup
 
 demo: setup
 	$(IN_ENV) python benchmarks/demo.py --out out/demo
 
-test: lint
+test: setup
+	$(MAKE) -j 2 lint kernels
 	$(IN_ENV) OMP_NUM_THREADS=1 pytest -n 2 --dist loadfile
 
 lint: setup
 	$(IN_ENV) ruff check . $(SCRIPTS) && ruff format --check . $(SCRIPTS) && mypy nfisam_ros
+
+# Once and in a fresh process, so that every test and node finds the same whole cache.
+kernels: setup
+	$(IN_ENV) python -c 'from nfisam_ros.inference.kernels.compilation import compile_kernels; compile_kernels()'
 
 setup:
 	@scripts/setup.sh

@@ -27,6 +27,8 @@ _LEAST_BEACONS = 5
 """Fewer cannot do without one."""
 _TRIED, _DOUBTFUL_SHARE = 2, 0.1
 """So many beacons are tried in a round, if this share of their readings miss."""
+_CLEAR_SHARE = 0.03
+"""Of the other beacons' readings, at most so many may miss."""
 _FITTING_SHARE, _MISSING_SHARE, _LEAST_MOVE = 0.85, 0.5, 0.75
 """The new place must fit the first share of the latest readings, and be so many metres from the old."""
 
@@ -47,7 +49,7 @@ def find_move(problem: Problem, state: State, noise: Noise, rng: np.random.Gener
         return None
     rows, misses = _misses(problem, state, noise)
     shares = np.array(
-        [np.abs(misses[_names(rows, each)]).sum() / (_names(rows, each).sum() + 1) for each in range(len(site.ids))]
+        [misses[_names(rows, each)].sum() / (_names(rows, each).sum() + 1) for each in range(len(site.ids))]
     )
     for number in np.argsort(-shares)[: min(_TRIED, (shares > _DOUBTFUL_SHARE).sum())].tolist():
         others = readings.only(~_names(readings.rows, number))
@@ -55,6 +57,9 @@ def find_move(problem: Problem, state: State, noise: Noise, rng: np.random.Gener
             continue
         rest = Problem(site, others, problem.knots.spacing)
         fitted = (yield from annealed(rest, state.on(rest.knots), noise)).state.on(problem.knots)
+        # Among walls the path without a beacon is too poor to judge it by.
+        if _misses(rest, fitted.on(rest.knots), noise)[1].mean() > _CLEAR_SHARE:
+            continue
         if move := _tried(problem, fitted, noise, number, state.knots.centres[::-_STRIDE][back], rng):
             return move
     return None
@@ -73,7 +78,7 @@ def _tried(
         rows, misses = _misses(problem, found := replace(state, beacons=beacons), noise)
         own = np.flatnonzero(_names(rows, number))
         own = own[np.argsort(rows["stamp"][own])]
-        return found, rows["stamp"][own], misses[own] != 0
+        return found, rows["stamp"][own], misses[own]
 
     new, stamps, misses = placed(late, np.inf)
     if (stamps >= late).sum() < _LEAST_ROWS or misses[stamps >= late].mean() > 1 - _FITTING_SHARE:
@@ -87,10 +92,6 @@ def _tried(
         is_explained &= max(at_one[:onset].mean(), at_one[onset:].mean()) > _MISSING_SHARE
     else:
         place, is_explained = site.given[0][number], misses.mean() < 1 - _FITTING_SHARE
-    beacons = new.beacons.copy()
-    beacons[number] = np.where(np.isnan(place), beacons[number], place)
-    if not _is_beyond_walls(problem, replace(new, beacons=beacons), noise, number, late):
-        return None
     is_far = np.linalg.norm((new.beacons[number] - place)[:2]) > max(_LEAST_MOVE, _MISS_SIGMAS * noise["range"].sigma)
     return (
         Move(number, stamps[onset] if _LEAST_ROWS <= onset < len(stamps) else TIMELESS, new)
@@ -99,25 +100,17 @@ def _tried(
     )
 
 
-def _is_beyond_walls(problem: Problem, old: State, noise: Noise, number: int, late: float) -> bool:
-    """Where other beacons are blocked too, only readings that are short for the old place tell of a move."""
-    rows, misses = _misses(problem, old, noise)
-    is_own = _names(rows, number)
-    is_short = (misses < 0)[is_own & (rows["stamp"] >= late)]
-    return bool(np.abs(misses[~is_own]).mean() < _DOUBTFUL_SHARE or is_short.mean() > 2 * _DOUBTFUL_SHARE)
-
-
 def _names(rows: Array, number: int) -> Array:
     return np.asarray((rows["first"] == number) | (rows["second"] == number))
 
 
 def _misses(problem: Problem, state: State, noise: Noise) -> tuple[Array, Array]:
-    """The tag's rows, and for each 1 if it is too long, -1 if it is too short, and otherwise 0."""
-    rows, misses = [problem.rows[:0]], [np.zeros(0)]
+    """The tag's rows, and which of them miss."""
+    rows, misses = [problem.rows[:0]], [np.zeros(0, bool)]
     for group, term in zip(problem.groups, problem.measured(state), strict=True):
         if group.rows["kind"][0] <= DIFFERENCE:
             sigmas = noise[group.name.removeprefix("shadowed ")].sigma * group.sigmas
             rows.append(group.rows)
             metres = term.residuals * group.sigmas
-            misses.append(np.sign(metres) * (np.abs(metres) > np.maximum(_MISS_SIGMAS * sigmas, _LEAST_MISS)))
+            misses.append(np.abs(metres) > np.maximum(_MISS_SIGMAS * sigmas, _LEAST_MISS))
     return np.concatenate(rows), np.concatenate(misses)

@@ -109,7 +109,7 @@ def test_an_animation_has_a_frame_a_step_up_to_a_limit(runs, tmp_path):
         ("reference absent.fg --solver isam2 --out bad", "absent.fg"),
         ("evaluate absent", "posterior.npz"),
         ("evaluate nested --reference isam2/posterior.npz", "same poses"),
-        ("calibrate ours", "odometry.csv"),
+        ("calibrate ours", "ranges.csv"),
         ("plot ours --out bad.bmp", ".png"),
         ("plot ours isam2 --out bad.gif", "one run"),
         ("plot ours --out bad.png --marginals L9", "L9"),
