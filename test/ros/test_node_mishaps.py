@@ -109,7 +109,7 @@ def test_walls_are_no_cause_for_a_warning(rig):
     assert set_parameter(rig, "range.sigma", "auto").successful
     rig.next_report()
     assert float(rig.diagnostic("range_fit")) < 0.75
-    assert rig.statuses["map"].level == DiagnosticStatus.OK
+    assert rig.statuses["map"].level == DiagnosticStatus.OK, rig.statuses["map"].message
 
 
 def test_a_fit_that_walls_cannot_explain_gets_a_warning_with_a_remedy():

@@ -90,7 +90,9 @@ class BeaconMonitor:
                 text = "does not fit the survey, which has too few beacons to do without it. Mend the survey."
                 repair = None
             if kind:
-                self.suspects[beacon_id] = text
+                # An offset that was first learned in a shadow is mended so too, and the beacon is sound.
+                if kind != "remounted":
+                    self.suspects[beacon_id] = text
                 report.warn_once(f"{kind} {beacon_id}", f"Beacon {beacon_id!r} {text}")
             if not repair:
                 continue
