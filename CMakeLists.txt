@@ -13,9 +13,11 @@ rosidl_generate_interfaces(${PROJECT_NAME}
   msg/AssociationArray.msg
   msg/Beacon.msg
   msg/BeaconArray.msg
+  msg/BeaconMap.msg
   msg/BeaconMode.msg
   msg/BeaconRange.msg
   msg/InterBeaconRange.msg
+  msg/MappedBeacon.msg
   msg/RangeDifference.msg
   DEPENDENCIES builtin_interfaces geometry_msgs std_msgs
 )

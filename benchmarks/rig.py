@@ -31,7 +31,7 @@ from visualization_msgs.msg import MarkerArray
 from nfisam_ros.frontend.measurements import OdometryReading, RangeReading, planar_pose, seconds_of
 from nfisam_ros.graph.variables import Array
 from nfisam_ros.inference.kernels.compilation import compile_kernels
-from nfisam_ros.msg import AssociationArray, BeaconArray, BeaconRange
+from nfisam_ros.msg import AssociationArray, BeaconArray, BeaconMap, BeaconRange
 from nfisam_ros.ros.messages import set_pose, time_message
 
 NODE = (sys.executable, str(Path(__file__).parents[1] / "scripts" / "nfisam_node"))
@@ -45,8 +45,7 @@ OUTPUTS = {
     "nfisam/associations": AssociationArray,
     "/tf": TFMessage,
 }
-_KINDS = OUTPUTS | {"nfisam/odometry": Odometry, "nfisam/fix": NavSatFix}
-"""A tracker has these too."""
+_KINDS = OUTPUTS | {"nfisam/odometry": Odometry, "nfisam/fix": NavSatFix, "nfisam/map": BeaconMap}
 _PATIENCE_SECONDS = 120.0
 _numbers = count()
 
@@ -79,8 +78,8 @@ class Rig:
         self.parameter_file.write_text(yaml.safe_dump({"/**": {"ros__parameters": dict(parameters)}}))
         self.client, self._executor = rclpy.create_node("rig", namespace=self.namespace), SingleThreadedExecutor()
         self._executor.add_node(self.client)
-        self._odometry = self.client.create_publisher(Odometry, "odom", BEST_EFFORT)
-        self._ranges = self.client.create_publisher(BeaconRange, "range", BEST_EFFORT)
+        self._publishers: dict[str, tuple[Any, Any]] = {}
+        self.add_robot("")
         self.received: dict[str, deque[bytes]] = defaultdict(partial(deque, maxlen=500))
         """Still serialised: most are never looked at."""
         self.statuses: dict[str, Any] = {}
@@ -132,15 +131,15 @@ class Rig:
 
     def listen(self, topic: str, qos: QoSProfile | int = 100) -> None:
         self.client.create_subscription(
-            _KINDS[topic], topic, lambda data: self.received[topic].append(data), qos, raw=True
+            _kind_of(topic), topic, lambda data: self.received[topic].append(data), qos, raw=True
         )
 
     def messages(self, topic: str) -> list[Any]:
-        return [deserialize_message(data, _KINDS[topic]) for data in self.received[topic]]
+        return [deserialize_message(data, _kind_of(topic)) for data in self.received[topic]]
 
     def latest(self, topic: str) -> Any:
         self.wait_for(lambda: self.received[topic], f"a message on {topic}")
-        return deserialize_message(self.received[topic][-1], _KINDS[topic])
+        return deserialize_message(self.received[topic][-1], _kind_of(topic))
 
     def stamp(self, topic: str) -> float:
         """Of the latest message, or 0. It reads the header alone."""
@@ -160,11 +159,26 @@ class Rig:
         reports = self.reports
         self.wait_for(lambda: self.reports > reports, "diagnostics")
 
-    def send(self, reading: Reading) -> None:
+    def add_robot(self, robot: str, qos: QoSProfile = BEST_EFFORT) -> None:
+        topics = (Odometry, f"{robot}/odom".lstrip("/")), (BeaconRange, f"{robot}/range".lstrip("/"))
+        odometry, ranges = (self.client.create_publisher(kind, topic, qos) for kind, topic in topics)
+        self._publishers[robot] = odometry, ranges
+
+    def publishers(self, robot: str) -> tuple[Any, Any]:
+        """Of its odometry and its ranges."""
+        return self._publishers[robot]
+
+    def wait_for_robots(self) -> None:
+        """Until a fleet's node hears all of them."""
+        ranges = [own[1] for robot, own in self._publishers.items() if robot]
+        self.wait_for(lambda: all(each.get_subscription_count() for each in ranges), "the robots to be found")
+        self.next_report()
+
+    def send(self, reading: Reading, robot: str = "") -> None:
         if isinstance(reading, OdometryReading):
-            self._odometry.publish(odometry_message(reading))
+            self._publishers[robot][0].publish(odometry_message(reading))
         else:
-            self._ranges.publish(range_message(reading))
+            self._publishers[robot][1].publish(range_message(reading))
 
     def publisher(self, kind: type, topic: str, qos: QoSProfile | int = BEST_EFFORT) -> Any:
         """One that the node has found."""
@@ -211,6 +225,11 @@ class Rig:
         if ours := [status for status in message.status if status.hardware_id == f"{self.namespace}/nfisam"]:
             self.statuses = {status.name.rpartition(": ")[2]: status for status in ours}
             self.reports += 1
+
+
+def _kind_of(topic: str) -> type:
+    """A fleet's robots have theirs in their namespaces."""
+    return next(kind for name, kind in _KINDS.items() if topic.endswith(name))
 
 
 def range_message(reading: RangeReading) -> BeaconRange:

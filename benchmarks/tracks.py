@@ -65,14 +65,14 @@ def filtered(log: Log, stamps: Array, sigma: float, acceleration: float, vertica
 
 
 def tracked(log: Log, stamps: Array, values: dict) -> tuple[Array, Array]:
-    """Positions, and their variances. A round gets ten steps between two of them, fewer than the node gives it."""
+    """Positions, and their variances. Two updates come between two of them, as in the node."""
     tracker, readings, rows = Tracker(Settings().with_values(values)), iter(log.ranges), []
     for stamp in stamps:
         for reading in readings:
             tracker.add(reading)
             if reading.stamp >= stamp:
                 break
-        for _ in range(10):
+        for _ in range(2):
             tracker.update()
         tag = tracker.tag()
         rows.append(

@@ -1,6 +1,7 @@
 """A simulated tag that is carried or flown round a room, with whichever readings are asked for."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 
@@ -35,6 +36,9 @@ class Walk:
     blocked: float = 0.0
     """The share of the floor from which a beacon reads 0.5 to 3 m long."""
     seed: int = 0
+    route: int = 0
+    """Each takes another way among the same beacons, with other noise."""
+    reach = np.inf
 
     @cached_property
     def places(self) -> dict[str, Array]:
@@ -51,8 +55,11 @@ class Walk:
     @cached_property
     def path(self) -> CubicSpline:
         """From a stamp to x, y and z. It goes by each side of the room in turn."""
-        rng, legs = np.random.default_rng([self.seed, 1]), np.arange(self.seconds / _LEG_SECONDS + 2)
-        angles, reach = 1.4 * legs + rng.normal(0, 0.3, len(legs)), rng.uniform(0.5, 1.0, (len(legs), 1))
+        rng, legs = self._rng(1), np.arange(self.seconds / _LEG_SECONDS + 2)
+        angles, reach = (
+            1.4 * legs * (-1) ** self.route + 2.4 * self.route + rng.normal(0, 0.3, len(legs)),
+            rng.uniform(0.5, 1.0, (len(legs), 1)),
+        )
         plan = (1 + reach * np.column_stack([np.cos(angles), np.sin(angles)])) * _ROOM / 2
         heights = _TAG_HEIGHT + self.climb * rng.random(len(legs))
         return CubicSpline(START + _LEG_SECONDS * legs, np.column_stack([plan, heights]))
@@ -61,9 +68,15 @@ class Walk:
         """Of "range", "tdoa", "beacon_range", "odometry" and "fix". Fixes end after a third of the time."""
         rng, ids, beacons = np.random.default_rng([self.seed, 2]), list(self.places), np.array([*self.places.values()])
         stamps, offsets = START + np.arange(0, self.seconds, 1 / self.rate), rng.uniform(-1, 1, len(ids)) * self.offsets
-        tags, own = self.path(stamps), np.arange(len(stamps)) % len(ids)
+        tags = self.path(stamps)
+        near = (np.flatnonzero(np.linalg.norm(beacons - tag, axis=1) < self.reach) for tag in tags)
+        own = np.array([each[tick % len(each)] for tick, each in enumerate(near)])
         shadows = (rng.random((len(ids), 8, 8)) < self.blocked) * rng.uniform(0.5, 3, (len(ids), 8, 8))
-        cells, log = tuple((tags[:, :2] // 3).astype(int).T), Log([], [], np.column_stack([stamps, tags]), self.places)
+        rng = self._rng(2) if self.route else rng
+        cells, log = (
+            tuple((tags[:, :2] // 3 % 8).astype(int).T),
+            Log([], [], np.column_stack([stamps, tags]), self.places),
+        )
 
         def exact(which: Array) -> Array:
             return np.linalg.norm(beacons[which] - tags, axis=1) + offsets[which] + shadows[(which, *cells)]
@@ -83,6 +96,9 @@ class Walk:
     def heading(self, stamps: Array) -> Array:
         return np.asarray(np.angle(self.path(stamps, 1)[..., :2] @ [1, 1j]))
 
+    def _rng(self, purpose: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, purpose, self.route])
+
     def _odometry(self, rng: np.random.Generator) -> list[OdometryReading]:
         """It begins at zero, reads 3 % long and pulls to one side."""
         stamps = START + np.arange(0, self.seconds, 0.1)
@@ -96,3 +112,37 @@ class Walk:
         poses = np.column_stack([track.real, track.imag, yaws + drift])
         rows = zip(stamps, poses, places[:, 2] - _TAG_HEIGHT, strict=True)
         return [OdometryReading(stamp, pose, height=height) for stamp, pose, height in rows]
+
+
+@dataclass(frozen=True)
+class Patrol(Walk):
+    """Round one block of a plant with 48 beacons, of which five or so are in reach."""
+
+    rate: float = 10.0
+    reach = 25.0
+
+    @cached_property
+    def places(self) -> dict[str, Array]:
+        rng, grid = np.random.default_rng([self.seed, 0]), np.mgrid[0:121:24, -6:135:20].reshape(2, -1).T
+        places = np.column_stack([grid + rng.uniform(-2, 2, grid.shape), rng.uniform(2.5, 5, len(grid))])
+        return {f"A{index}": place for index, place in enumerate(places)}
+
+    @cached_property
+    def path(self) -> CubicSpline:
+        """At 1.2 m/s. Neighbouring blocks overlap."""
+        corner, legs = complex(50 * (self.route % 2), 22 * (self.route // 2 % 5)), np.arange(self.seconds / 8 + 2)
+        lap = np.array([0, 70, 70 + 30j, 30j, 0])
+        plan = corner + np.interp((9.6 * legs + 37 * self.route) % 200, [0, 70, 100, 170, 200], lap)
+        return CubicSpline(START + 8 * legs, np.column_stack([plan.real, plan.imag, 0 * legs + _TAG_HEIGHT]))
+
+
+def fleet_log(walk: Walk, kinds: Mapping[str, tuple[str, ...]]) -> Log:
+    """Each robot takes its own route, with its own kinds of readings. With "robot_range" it ranges the later ones."""
+    walks = {name: replace(walk, route=route) for route, name in enumerate(kinds)}
+    logs, rng = {name: own.log(*kinds[name]) for name, own in walks.items()}, np.random.default_rng([walk.seed, 3])
+    for one, other in combinations(kinds, 2):
+        stamps = START + np.arange(0.05, walk.seconds * ("robot_range" in kinds[one]), 0.25)
+        metres = np.linalg.norm(walks[one].path(stamps) - walks[other].path(stamps), axis=1)
+        logs[one].ranges += map(RangeReading, stamps, [other] * len(stamps), np.abs(rng.normal(metres, walk.sigma)))
+        logs[one].ranges.sort(key=lambda each: each.stamp)
+    return Log([], [], beacons=walk.places, robots=logs)

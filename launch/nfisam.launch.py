@@ -6,6 +6,7 @@ from launch.actions import DeclareLaunchArgument, OpaqueFunction, Shutdown
 from launch.conditions import IfCondition
 from launch.substitutions import LaunchConfiguration
 from launch_ros.actions import Node
+from launch_ros.parameter_descriptions import ParameterValue
 from launch_ros.substitutions import FindPackageShare
 
 from launch import Action, LaunchContext, LaunchDescription
@@ -17,6 +18,8 @@ ARGUMENTS = {
     "namespace_tf": ("false", "Put /tf and /tf_static in the namespace, as Nav2 does."),
     "odom_topic": ("odom", "The odometry's topic, in place of the parameter file's."),
     "range_topic": ("range", "The ranges' topic, in place of the parameter file's only one."),
+    "robots": ("", "Namespaces of a fleet's robots with odometry, with commas between. A * stands for any text."),
+    "tags": ("", "The same for its tags with no odometry."),
     "autostart": ("", "Become active without a lifecycle manager. By default as the parameter file says, or true."),
     "use_sim_time": ("", "Follow /clock. By default true with a bag, and otherwise as the parameter file says."),
     "bag": ("", "A ROS 2 bag to play, once the node is active."),
@@ -38,6 +41,9 @@ def processes(context: LaunchContext) -> list[Action]:
             raise FileNotFoundError(f"{argument} {path} does not exist")
         return str(path)
 
+    fleet = [
+        {f"fleet.{kind}": ParameterValue(given[kind], value_type=str)} for kind in ("robots", "tags") if given[kind]
+    ]
     clock = switch("use_sim_time", given["use_sim_time"] or ("true" if given["bag"] else ""))
     tf = [("/tf", "tf"), ("/tf_static", "tf_static")] if IfCondition(given["namespace_tf"]).evaluate(context) else []
     common = {"namespace": given["namespace"], "output": "screen"}
@@ -46,7 +52,7 @@ def processes(context: LaunchContext) -> list[Action]:
             package="nfisam_ros",
             executable="nfisam_node",
             name="nfisam",
-            parameters=[existing("params_file"), *clock, *switch("node.autostart", given["autostart"])],
+            parameters=[existing("params_file"), *fleet, *clock, *switch("node.autostart", given["autostart"])],
             remappings=[("odom", given["odom_topic"]), ("range", given["range_topic"]), *tf],
             on_exit=[Shutdown()] if given["bag"] else None,
             **common,

@@ -1,8 +1,9 @@
 """Solves a whole graph or log, as `nfisam solve` does."""
 
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from itertools import chain, takewhile
 from pathlib import Path
 from typing import Any
@@ -16,16 +17,19 @@ from nfisam_ros.frontend.roster import KnownBeacon, any_surveyed, beacon_variabl
 from nfisam_ros.graph.factors import Prior
 from nfisam_ros.graph.measurement import Factor
 from nfisam_ros.graph.ranges import Range
+from nfisam_ros.graph.tree import walk
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Samples, SquaredHeight
 from nfisam_ros.inference.posterior import Posterior
 from nfisam_ros.inference.solver import Solver
 from nfisam_ros.inference.trajectory import Trajectory
 from nfisam_ros.inference.update.report import UpdateReport
 from nfisam_ros.io.beacon_map import write_beacon_map
+from nfisam_ros.io.evidence import History, likeliest, misses_of
 from nfisam_ros.io.graphs import Graph
 from nfisam_ros.io.logs import Log
 from nfisam_ros.io.results import Association, Run
 from nfisam_ros.loading import working_time
+from nfisam_ros.mapping.checkpoint import TRACKER_PREFIX, read_arrays
 from nfisam_ros.mapping.estimate import Estimate
 from nfisam_ros.mapping.learning.summary import Spread, Summary
 from nfisam_ros.mapping.mapper import Mapper
@@ -58,19 +62,21 @@ def solve(
     sample_steps: bool = False,
     map_file: Path | None = None,
     on_progress: Callable[[float], None] | None = None,
+    for_report: bool = False,
 ) -> Run:
     """Ground truth is never read. `on_step` is called after each update, and a `map_file` gets the beacon map.
 
     A log that is for the tracker has no steps. It calls `on_progress` with the share that is done instead.
+    `for_report` also keeps the run's `misses` and its `history`.
     """
     if min(poses_per_update, sample_count) < 1:
         raise InputError("the poses in an update and the number of samples must both be at least 1")
     if isinstance(source, Log) and source.is_for_tracker:
         from nfisam_ros.tracking.offline import track  # Other inputs need not wait for its imports.
 
-        return track(source, settings, on_progress, sample_count=sample_count, map_file=map_file)
-    feed = _GraphFeed(source, settings) if isinstance(source, Graph) else _LogFeed(source, settings)
-    tally, samples = _Tally(), None
+        return track(source, settings, on_progress, sample_count=sample_count, map_file=map_file, for_report=for_report)
+    feed = _GraphFeed(source, settings) if isinstance(source, Graph) else _LogFeed(source, Mapper(settings))
+    tally, samples, history = _Tally(), None, History()
     began = resumed = working_time()
     for index, (posterior, done) in enumerate(_explained(feed.updates(poses_per_update))):
         tally.add_update(posterior, working_time() - resumed)
@@ -78,23 +84,58 @@ def solve(
         samples = tally.sample(posterior, sample_count, settings.seed) if sample_steps else None
         if on_step:
             on_step(Step(index, done, posterior, warnings, samples and feed.in_metres(samples)))
+        if for_report and feed.stamps:
+            history.note(done, feed.stamp, partial(_beacons_in, posterior))
         resumed = working_time()
     # The last estimate may differ from the last update's by the rings that have expired.
     if not samples or posterior is not feed.posterior:
         samples = tally.sample(posterior := feed.posterior, sample_count, settings.seed)
-    solve_seconds = working_time() - began
+    solve_seconds = working_time() - began - history.seconds
     if not samples:
         raise InputError("no variable could be placed: nothing that is connected to a prior determines one")
     tally.add_warnings(feed.drain_warnings())
     if map_file:
         feed.export_map(map_file)
-    report = {"solve_seconds": solve_seconds, **tally.report(), **feed.report(), "range_fit": posterior.range_fit}
-    beacons = [variable for variable in posterior.recent if isinstance(variable, Beacon)]
-    report["unresolved_beacons"] = [beacon for beacon in beacons if not posterior.is_resolved(beacon)]
-    report |= {"poses_per_update": poses_per_update, "settings": settings.as_written()}
+    run = _run_of(feed, samples, settings, for_report)
+    run.report = {"solve_seconds": solve_seconds, **tally.report(), **run.report, "poses_per_update": poses_per_update}
+    return replace(run, history=history.frames)
+
+
+def resumed(checkpoint: Path, sample_count: int) -> Run:
+    """What a node knew when it saved, under its settings. Its misses are of the ranges that it still held."""
+    if any(name.startswith(TRACKER_PREFIX) for name in read_arrays(checkpoint)):
+        from nfisam_ros.tracking.offline import run_of
+        from nfisam_ros.tracking.tracker import Tracker
+
+        if (tracker := Tracker.load(checkpoint)).estimate:
+            return run_of(tracker, sample_count, for_report=True)
+    elif (mapper := Mapper.load(checkpoint)).estimate:
+        feed = _LogFeed.after(mapper)
+        return _run_of(feed, feed.posterior.sample(sample_count), mapper.settings, for_report=True)
+    raise InputError(f"the checkpoint {checkpoint} has no estimate yet")
+
+
+def _run_of(feed: "_GraphFeed | _LogFeed", samples: Samples, settings: Settings, for_report: bool) -> Run:
+    posterior, report = feed.posterior, feed.report()
+    report["unresolved_beacons"] = [each for each in _beacons_among(posterior) if not posterior.is_resolved(each)]
+    report |= {"range_fit": posterior.range_fit, "settings": settings.as_written()}
     older = {pose: estimate for pose, estimate in feed.path().items() if pose not in samples}
     associations = _associations(posterior, feed.factors, samples)
-    return Run(feed.in_metres(samples), feed.stamps, report, associations, older, feed.heights_and_tilts(samples))
+    run = Run(feed.in_metres(samples), feed.stamps, report, associations, older, feed.heights_and_tilts(samples))
+    if for_report:
+        run.misses, run.given_heights = (
+            misses_of(feed.stamped, likeliest(samples, run.path())),
+            feed.given_heights(samples),
+        )
+    return run
+
+
+def _beacons_among(posterior: Posterior) -> list[Beacon]:
+    return [variable for variable in posterior.recent if isinstance(variable, Beacon)]
+
+
+def _beacons_in(posterior: Posterior) -> dict[str, Array]:
+    return {beacon: posterior.recent[beacon] for beacon in _beacons_among(posterior)}
 
 
 def _explained(updates: Iterable[tuple[Posterior, float]]) -> Iterator[tuple[Posterior, float]]:
@@ -112,6 +153,10 @@ def _associations(posterior: Posterior, factors: Iterable[Factor], samples: Samp
     ranges = [factor for factor in factors if isinstance(factor, Range) and len(factor.targets) > 1]
     ranges = [factor for factor in ranges if all(variable in samples for variable in factor.variables)]
     return list(map(Association.of, ranges, posterior.associations(ranges)))
+
+
+def _at_observers(factors: Iterable[Factor], stamps: Mapping[Any, float]) -> Iterator[tuple[Factor, float]]:
+    return ((each, stamps[each.observer]) for each in factors if isinstance(each, Range) and each.observer in stamps)
 
 
 @dataclass
@@ -172,6 +217,19 @@ class _GraphFeed:
         self._trajectory, self._warnings = Trajectory(), list(self._first_warnings())
         self._restarted: dict[Beacon, None] = {}
 
+    @property
+    def stamp(self) -> float:
+        """Of the newest pose that is solved."""
+        return max((self.stamps[each] for each in self.posterior.recent if isinstance(each, Pose)), default=0.0)
+
+    @property
+    def stamped(self) -> Iterator[tuple[Factor, float]]:
+        return _at_observers(self.factors, self.stamps)
+
+    def given_heights(self, samples: Samples) -> dict[str, float]:
+        heights = self.graph.heights.items()
+        return {name: float(np.median(samples[own])) for name, own in heights if own in samples}
+
     def updates(self, poses_per_update: int) -> Iterator[tuple[Posterior, float]]:
         steps = list(self.graph.steps(poses_per_update))
         refining = takewhile(lambda _: self.solver.is_refining, [list[Factor]()] * _MOST_REFINING_UPDATES)
@@ -213,7 +271,7 @@ class _GraphFeed:
     def export_map(self, path: Path) -> None:
         """A log's beacon is named L and its id, so the L comes off."""
         posterior = self.solver.posterior
-        names = [variable for variable in posterior.recent if isinstance(variable, Beacon)]
+        names = _beacons_among(posterior)
         prefix = "L" if all(name.startswith("L") and name != "L" for name in names) else ""
         beacons = {name.removeprefix(prefix): KnownBeacon() for name in names}
         for name in filter(posterior.is_resolved, names):
@@ -250,15 +308,36 @@ class _GraphFeed:
 class _LogFeed:
     """A log's readings go through the node's own front end."""
 
-    def __init__(self, log: Log, settings: Settings) -> None:
-        self.log, self.mapper = log, Mapper(settings)
-        self._factors: dict[Hashable, Factor] = {}
+    def __init__(self, log: Log, mapper: Mapper) -> None:
+        self.log, self.mapper = log, mapper
+        self._factors: dict[Hashable, tuple[Factor, float]] = {}
         self.stamps: dict[Pose, float] = {}
         self._warnings = list(log.warnings)
 
+    @classmethod
+    def after(cls, mapper: Mapper) -> "_LogFeed":
+        """With the factors that its tree holds."""
+        feed = cls(Log([], []), mapper)
+        feed.stamps, root = dict(feed._estimate.stamps), feed.posterior.root
+        factors = dict.fromkeys(factor for each in (root, *walk(root.children)) for factor in each.factors)
+        feed._factors = dict(enumerate(_at_observers(factors, feed.stamps)))
+        return feed
+
     @property
     def factors(self) -> Iterable[Factor]:
+        return (factor for factor, _ in self.stamped)
+
+    @property
+    def stamped(self) -> Iterable[tuple[Factor, float]]:
         return self._factors.values()
+
+    @property
+    def stamp(self) -> float:
+        return self._estimate.stamp
+
+    def given_heights(self, samples: Samples) -> dict[str, float]:
+        given = {beacon_id: self._estimate.sensors.given(beacon_id)[0] for beacon_id in self._estimate.beacons}
+        return {beacon_id: height for beacon_id, height in given.items() if height is not None}
 
     def updates(self, poses_per_update: int) -> Iterator[tuple[Posterior, float]]:
         readings = self.log.readings()
@@ -268,7 +347,8 @@ class _LogFeed:
         for estimate in self.mapper.replay(odometry, ranges, poses_per_update):
             # A repair gives earlier ranges new factors.
             self._factors |= {
-                (used.stamp, used.beacon_ids, used.factor.distance): used.factor for used in estimate.ranges
+                (used.stamp, used.beacon_ids, used.factor.distance): (used.factor, used.stamp)
+                for used in estimate.ranges
             }
             self.stamps = dict(estimate.stamps)
             if estimate.posterior.report is not latest or estimate.is_provisional:
@@ -311,7 +391,7 @@ class _LogFeed:
     def report(self) -> dict[str, Any]:
         counts, estimate = asdict(self.mapper.counts()), self._estimate
         dropped = self.log.dropped | counts.pop("dropped")
-        if unread := len(self.log.odometry) + len(self.log.ranges) - counts["odometry"] - counts["ranges"]:
+        if (unread := len(self.log.odometry) + len(self.log.ranges) - counts["odometry"] - counts["ranges"]) > 0:
             dropped["after_clock_went_back"] = unread
         return {
             "device": self.mapper.device,

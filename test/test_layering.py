@@ -12,7 +12,7 @@ PACKAGE = Path(__file__).parents[1] / "nfisam_ros"
 # Each part may import only those before it.
 LAYERS = (
     *("errors", "loading", "background", "jit", "settings", "graph", "flows", "inference", "frontend", "io"),
-    *("mapping", "mapper", "tracking", "offline", "evaluation", "cli", "ros"),
+    *("mapping", "mapper", "tracking", "offline", "evaluation", "report", "cli", "ros"),
 )
 ROS = re.compile(r"(rclpy|rosidl\w*|launch\w*|tf2\w*|ament\w*|\w+_(msgs|srvs|interfaces)|nfisam_ros\.msg)(\.|$)")
 FILES = {

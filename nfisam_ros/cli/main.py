@@ -13,7 +13,7 @@ from nfisam_ros import __version__
 from nfisam_ros.errors import InputError
 from nfisam_ros.loading import loading
 
-COMMANDS = ("solve", "simulate", "reference", "evaluate", "calibrate", "plot", "gpu")
+COMMANDS = ("solve", "report", "example", "simulate", "reference", "evaluate", "calibrate", "plot", "gpu")
 _BAD_INPUT, _INTERRUPTED = 2, 130
 
 

@@ -31,6 +31,10 @@ def add_settings_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_open_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--open", action="store_true", help="show the report in a browser, if there is one")
+
+
 def settings_from(args: argparse.Namespace, **overrides: Any) -> "Settings":
     """The defaults, then each --config, then each --set, then the overrides that are not None."""
     from nfisam_ros.io.parameter_files import read_parameter_file

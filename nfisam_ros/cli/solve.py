@@ -1,14 +1,15 @@
-"""Solve a graph, a folder of CSV logs or a ROS bag.
+"""Solve a graph, a folder of CSV logs or a ROS bag, or several recordings of one site.
 
 Ground truth in or beside the input is used for the printed error and the picture, never by the solver.
 """
 
 import argparse
+import webbrowser
 from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from nfisam_ros.cli.options import add_settings_options, positive_int, settings_from
+from nfisam_ros.cli.options import add_open_option, add_settings_options, positive_int, settings_from
 from nfisam_ros.errors import InputError
 from nfisam_ros.loading import loading
 
@@ -24,7 +25,11 @@ _COMPILING = "Compiling the solver's kernels. This takes up to a minute, and lat
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "input", type=Path, metavar="INPUT", help="a .fg or .pyfg graph, a folder of CSV logs, or a ROS 1 or ROS 2 bag"
+        "inputs",
+        type=Path,
+        nargs="+",
+        metavar="INPUT",
+        help="a .fg or .pyfg graph, a folder of CSV logs, or a ROS 1 or ROS 2 bag; several recordings make one map",
     )
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="folder for the results")
     parser.add_argument("--step", type=positive_int, default=5, metavar="N", help="poses per update (default: 5)")
@@ -34,12 +39,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--samples", type=positive_int, default=1000, metavar="N", help="joint samples to write (default: 1000)"
     )
     parser.add_argument("--preset", choices=("default", "paper"), help="the fast sampler, or the published algorithm")
+    add_open_option(parser)
     add_settings_options(parser)
 
 
 def run(args: argparse.Namespace) -> None:
-    from nfisam_ros.io.inputs import read_input
-    from nfisam_ros.io.results import PICTURE, run_folder, write_run
+    from nfisam_ros.io.inputs import read_inputs
+    from nfisam_ros.io.results import PAGE, PICTURE, run_folder, write_run
     from nfisam_ros.io.text import file_errors
 
     if args.samples > _MOST_SAMPLES:
@@ -47,20 +53,32 @@ def run(args: argparse.Namespace) -> None:
     settings = settings_from(args, seed=args.seed, preset=args.preset)
     with run_folder(args.out) as folder:
         # All that can be refused is, before the solver is imported.
-        source = read_input(args.input, settings)
+        source = read_inputs(args.inputs, settings)
         result = _solve_with_progress(source, settings, args, folder)
         with loading():
             from nfisam_ros.cli.summary import summary
             from nfisam_ros.evaluation.plots import plot_run
             from nfisam_ros.evaluation.scoring import errors, ground_truth
+            from nfisam_ros.report.page import write_page
+            from nfisam_ros.report.site import SiteView
+            from nfisam_ros.report.verdict import verdict_of
 
-        truth = ground_truth(source, result.stamps)
-        result.report = {"input": str(args.input), **errors(source, result), **result.report}
+        truth = ground_truth(source, result.stamps, result.robots)
+        result.report = {"input": _named(args), **errors(source, result), **result.report}
+        verdict, title = verdict_of(site := SiteView(result)), ", ".join(each.name for each in args.inputs)
+        result.report["verdict"] = [verdict.headline, *(each.text for each in verdict.findings)]
         write_run(folder, result)
         in_true_frame = _is_in_true_frame(source, settings)
         with file_errors(args.out / PICTURE, "write"):
-            plot_run(result, folder / PICTURE, truth=truth, align=not in_true_frame, title=args.input.name)
-    print("\n".join(summary(result, args.out, in_true_frame)))
+            plot_run(result, folder / PICTURE, truth=truth, align=not in_true_frame, title=title)
+        write_page(site, verdict, truth, not in_true_frame, title, folder / PAGE)
+    print("\n".join(summary(result, verdict, args.out, in_true_frame)))
+    if args.open:
+        webbrowser.open((args.out / PAGE).absolute().as_uri())
+
+
+def _named(args: argparse.Namespace) -> str:
+    return ", ".join(map(str, args.inputs))
 
 
 def _solve_with_progress(source: "Graph | Log", settings: "Settings", args: argparse.Namespace, folder: Path) -> "Run":
@@ -79,9 +97,11 @@ def _solve_with_progress(source: "Graph | Log", settings: "Settings", args: argp
     outputs = {"sample_count": args.samples, "sample_steps": args.save_steps, "map_file": folder / BEACON_MAP}
     with closing(Progress()) as progress, before_compiling(lambda: progress.note(_COMPILING)):
         try:
-            result = solve(source, settings, args.step, on_step, on_progress=progress.advance_to, **outputs)
+            result = solve(
+                source, settings, args.step, on_step, on_progress=progress.advance_to, for_report=True, **outputs
+            )
         except InputError as error:
-            raise InputError(f"solving {args.input}: {error}") from None
+            raise InputError(f"solving {_named(args)}: {error}") from None
         progress.advance_to(1.0)
         progress.warn(result.report["warnings"][progress.warnings :])
     return result
@@ -94,5 +114,9 @@ def _is_in_true_frame(source: "Graph | Log", settings: "Settings") -> bool:
 
     if isinstance(source, Graph):
         return not source.gauge_priors
-    has_fixes = any(isinstance(each, FixReading | GeodeticFixReading) for each in source.others)
+    has_fixes = any(
+        isinstance(each, FixReading | GeodeticFixReading)
+        for own in (source, *source.robots.values())
+        for each in own.others
+    )
     return bool(has_fixes or settings.beacons.x or settings.beacons.file or settings.start.pose)

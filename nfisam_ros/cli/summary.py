@@ -1,18 +1,45 @@
 """What `nfisam solve` prints when it is done."""
 
+import shutil
+import textwrap
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from nfisam_ros.graph.variables import Beacon
-from nfisam_ros.io.results import Run
+from nfisam_ros.io.results import PAGE, Run
+from nfisam_ros.report.verdict import Verdict
+
+_TOLD = "sigma", "scale", "offset", "turn_per_metre", "turn_per_second"
+_WIDEST, _MOST_FINDINGS = 100, 6
 
 
-def summary(result: Run, out: Path, in_true_frame: bool) -> Iterator[str]:
-    """What is wrong comes last, where it is seen."""
+def verdict_lines(verdict: Verdict) -> Iterator[str]:
+    """Faults come first among the findings, and none of them is left out."""
+    findings = verdict.findings
+    count = max(_MOST_FINDINGS, sum(each.kind == "fault" for each in findings))
+    yield _wrapped(verdict.headline)
+    for each in findings[:count]:
+        yield _wrapped(f"- {'Warning: ' * (each.kind == 'fault')}{each.text}")
+    if findings[count:]:
+        yield f"- The report has {len(findings[count:])} more."
+
+
+def summary(result: Run, verdict: Verdict, out: Path, in_true_frame: bool) -> Iterator[str]:
+    yield from verdict_lines(verdict)
+    yield ""
+    yield from map(_wrapped, _figures(result, in_true_frame))
+    yield f"Results are in {out}. Open {PAGE} there."
+
+
+def _wrapped(line: str) -> str:
+    width = min(shutil.get_terminal_size().columns, _WIDEST)
+    return textwrap.fill(line, width, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
+
+
+def _figures(result: Run, in_true_frame: bool) -> Iterator[str]:
     report, counts = result.report, result.report["counts"]
-    beacons = sum(isinstance(variable, Beacon) for variable in result.samples)
-    yield f"Solved {len(result.path())} poses and {beacons} beacons in {report['solve_seconds']:.1f} s."
+    whose = f" of {len(result.robots)} robots" * bool(result.robots)
+    yield f"Solved {len(result.path())} poses{whose} in {report['solve_seconds']:.1f} s."
     if report.get("topics"):
         yield f"Topics: {', '.join(report['topics'])}"
     for tag, (x, y, z) in report.get("tags", {}).items():
@@ -24,8 +51,6 @@ def summary(result: Run, out: Path, in_true_frame: bool) -> Iterator[str]:
     elif "ranges" in counts:
         yield f"Used {counts['ranges_used']} of {counts['ranges']} ranges."
     yield _fit(report)
-    if report["unresolved_beacons"]:
-        yield f"Still ambiguous: {', '.join(map(result.label, report['unresolved_beacons']))}"
     for label, key in (("Dropped", "dropped"), ("Solver events", "events")):
         if report[key]:
             yield f"{label}: {', '.join(f'{count} {cause}' for cause, count in report[key].items())}"
@@ -38,8 +63,6 @@ def summary(result: Run, out: Path, in_true_frame: bool) -> Iterator[str]:
     if "ambiguous_miss" in report:
         miss = report["ambiguous_miss"]
         yield f"The ambiguous beacons are left out. Each has a sample within {miss:.2f} m of the truth."
-    yield from (f"Warning: {trouble}" for trouble in report["troubles"])
-    yield f"Results are in {out}"
 
 
 def _fit(report: Mapping[str, Any]) -> str:
@@ -51,9 +74,9 @@ def _fit(report: Mapping[str, Any]) -> str:
 
 def _learned(calibration: Mapping[str, float]) -> Iterator[str]:
     """One line for each sensor, and one for each quantity of the beacons. The report has the rest."""
-    for section in ("range", "tdoa", "fix", "odometry", "motion"):
-        if names := [name for name in calibration if name.startswith(f"{section}.")]:
-            pairs = (f"{name.partition('.')[2]} {calibration[name]:.4g}" for name in names)
+    for section in ("range", "tdoa", "fix", "odometry"):
+        if names := [name for name in calibration if name.removeprefix(f"{section}.") in _TOLD]:
+            pairs = (f"{name.partition('.')[2]} {calibration[name]:.3g}" for name in names)
             yield f"Learned {section}: {', '.join(pairs)}"
     for quantity in ("height", "offset"):
         if names := [name for name in calibration if name.startswith("beacon.") and name.endswith(f".{quantity}")]:

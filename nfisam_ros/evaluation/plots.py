@@ -1,6 +1,5 @@
 """Pictures of posteriors. They need no display, and draw names as plain text."""
 
-import textwrap
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -28,7 +27,7 @@ _BEACON_POINTS = 50_000
 """In all. On a site of hundreds of beacons, more would only land on the same few pixels."""
 _MOST_LABELS = 60
 """With more beacons than this, their names would hide the map."""
-_LABEL_LENGTH, _NOTE_LENGTH = 40, 80
+_LABEL_LENGTH = 40
 _LONE_PANEL = {"left": 0.1, "right": 0.98, "bottom": 0.11, "top": 0.91}
 """Fixed margins, since an automatic layout draws the figure twice."""
 
@@ -56,7 +55,7 @@ def plot_run(run: Run, path: Path, *, truth: Named | None = None, align: bool = 
         samples, swing = sharpened(samples, set(report["unresolved_beacons"]))
         notes.append(f"Left out: the whole map's turn about the start, ± {np.degrees(swing):.1f}°")
     if troubles := report.get("troubles"):
-        notes.append(f"WARNING: {textwrap.shorten(troubles[0], _NOTE_LENGTH, placeholder=' …')}")
+        notes.append(f"{len(troubles)} WARNING{'S' * (len(troubles) > 1)}: see report.html")
     truth = moved_onto(samples, truth or {}) if align or report.get("frame") == "start" else truth
     labels = {name: run.label(name) for name in named_by_dim(samples, 2)}
     labels |= {

@@ -1,7 +1,7 @@
 """The scores of a finished run, as `nfisam evaluate` prints them."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +16,26 @@ from nfisam_ros.io.logs import Log, read_log
 from nfisam_ros.io.results import Association, Run, read_samples, step_files
 
 
-def ground_truth(source: Graph | Log, stamps: Mapping[Any, float]) -> dict[Any, Any]:
+def ground_truth(
+    source: Graph | Log, stamps: Mapping[Any, float], robots: Mapping[str, Sequence[Any]] | None = None
+) -> dict[Any, Any]:
     """By the names that a run with these poses gives its variables."""
     if isinstance(source, Graph):
         return source.truth
     beacons = {f"L{beacon_id}": position[:2] for beacon_id, position in source.beacons.items()}
-    return beacons | ({} if source.truth is None else metrics.truth_at(stamps, source.truth))
+    return beacons | _true_poses(source, stamps, robots or {}, [0, 1, 2])
+
+
+def _true_poses(
+    log: Log, stamps: Mapping[Any, float], robots: Mapping[str, Sequence[Any]], columns: list[int]
+) -> dict[Any, Any]:
+    """Of these columns of the truth, where it has them."""
+    poses: dict[Any, Any] = {}
+    for name, own in (log.robots or {"": log}).items():
+        if own.truth is not None and own.truth.shape[1] > max(columns):
+            own_stamps = {pose: stamps[pose] for pose in robots.get(name, ())} if log.robots else stamps
+            poses |= metrics.truth_at(own_stamps, own.truth[:, columns])
+    return poses
 
 
 def errors(source: Graph | Log, run: Run) -> dict[str, float]:
@@ -29,7 +43,7 @@ def errors(source: Graph | Log, run: Run) -> dict[str, float]:
 
     The mean of a ring or of a mirror pair is no estimate, so those are scored by their nearest samples.
     """
-    truth, ambiguous = ground_truth(source, run.stamps), run.report.get("unresolved_beacons", ())
+    truth, ambiguous = ground_truth(source, run.stamps, run.robots), run.report.get("unresolved_beacons", ())
     estimate: dict[Any, Any] = {**run.samples, **run.path()} if isinstance(source, Graph) else run.path()
     clouds = {name: estimate.pop(name) for name in ambiguous if name in estimate}
     if estimate.keys().isdisjoint(truth):
@@ -44,7 +58,7 @@ def errors(source: Graph | Log, run: Run) -> dict[str, float]:
 def _path_errors(log: Log, run: Run, path: Named, truth: Named) -> dict[str, float]:
     """A lone pose can be aligned with any truth, so it has no aligned error."""
     scores, unscored = _mean_errors(log, run, path, truth), len(path.keys() - truth.keys())
-    if not log.odometry and run.report.get("frame") == "beacons":  # Its mirror image is as good a map.
+    if not log.has_odometry and run.report.get("frame") == "beacons":  # Its mirror image is as good a map.
         mirrored = _mean_errors(log, run, {pose: at * [1, -1, -1] for pose, at in path.items()}, truth)
         scores["aligned_rmse"] = min(scores["aligned_rmse"], mirrored["aligned_rmse"])
     if len(path) - unscored < 2:
@@ -58,7 +72,7 @@ def _mean_errors(source: Graph | Log, run: Run, estimate: Named, truth: Named) -
         ours, true = (np.column_stack(each) for each in zip(planar, np.transpose(list(heights.values())), strict=True))
         # Odometry knows which way is up, but a graph without priors begins at a pose that is only assumed level.
         aligned = metrics.spatial_rmse(
-            ours, true, may_tilt=bool(source.gauge_priors) if isinstance(source, Graph) else not source.odometry
+            ours, true, may_tilt=bool(source.gauge_priors) if isinstance(source, Graph) else not source.has_odometry
         )
         return {"rmse": float(np.sqrt(np.square(ours - true).sum(1).mean())), "aligned_rmse": aligned}
     return {"rmse": metrics.rmse(estimate, truth, align=False), "aligned_rmse": metrics.rmse(estimate, truth)}
@@ -70,17 +84,15 @@ def _paired_heights(source: Graph | Log, run: Run, names: Collection[Any]) -> di
     if isinstance(source, Graph):
         ours |= {name: run.samples[own].mean() for name, own in source.heights.items() if own in run.samples}
         true: dict[Any, float] = {name: source.truth[own][0] for name, own in source.heights.items()}
-    elif source.truth is not None and source.truth.shape[1] > 3:
-        true = {pose: z for pose, (z, _) in metrics.truth_at(run.stamps, source.truth[:, [0, 3, 3]]).items()}
     else:
-        return {}
+        true = {pose: z for pose, (z, _) in _true_poses(source, run.stamps, run.robots, [0, 3, 3]).items()}
     return {name: (z, true[name]) for name, z in ours.items() if name in names and name in true}
 
 
 def read_truth(path: Path, run: Run) -> tuple[Graph | Log, Named]:
     """The graph or log that the run solved, and its ground truth."""
     source = read_log(path) if path.is_dir() else read_graph(path)
-    truth = ground_truth(source, run.stamps)
+    truth = ground_truth(source, run.stamps, run.robots)
     if run.samples.keys().isdisjoint(truth):
         raise InputError(f"{path} has no ground truth for any variable of the run")
     return source, truth

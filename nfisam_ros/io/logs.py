@@ -1,7 +1,9 @@
 """A recording, and its form as a folder of CSV files."""
 
+import heapq
 import math
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import astuple, dataclass, field, replace
 from itertools import accumulate, pairwise
 from pathlib import Path
@@ -41,7 +43,7 @@ _OTHER_TABLES: dict[type, tuple[str, list[str]]] = {
 }
 """The columns after the time, in the order of each reading's fields."""
 _NOISE = {"sigma": 0.0, "variance": 0.0}
-_TEXT = "beacon", "candidates", "tag", "reference", "other"
+_TEXT = "beacon", "candidates", "tag", "reference", "other", "robot"
 
 
 @dataclass
@@ -59,11 +61,19 @@ class Log:
     """Those read from a bag, odometry's first."""
     others: list[OtherReading] = field(default_factory=list)
     """Differences, ranges between beacons, and fixes."""
+    robots: dict[str, "Log"] = field(default_factory=dict)
+    """If there are several, each has its readings and its truth here, and the log has none of its own."""
+    shift: float = 0.0
+    """Seconds by which a robot's stamps count later, since its recording began its clock anew."""
 
     @property
     def is_for_tracker(self) -> bool:
-        """A `Mapper` takes odometry with ranges, and a `Tracker` any other mix."""
+        """A `Mapper` takes one robot's odometry with ranges, and a `Tracker` any other mix."""
         return bool(self.others or not self.odometry)
+
+    @property
+    def has_odometry(self) -> bool:
+        return any(each.odometry for each in (self, *self.robots.values()))
 
     def readings(self) -> list[Reading]:
         """All readings in the order that a node would get them: as they arrived, or else by stamp."""
@@ -74,6 +84,13 @@ class Log:
         passes += _passes(self.ranges) if any(passes) else [0] * len(self.ranges)
         passes += [0] * len(self.others)
         return [readings[at] for at in np.lexsort(([reading.stamp for reading in readings], passes))]
+
+    def readings_by_robot(self) -> tuple[list[str], list[Reading]]:
+        """All robots' readings in the order that a node would get them, and who took each."""
+        own = [[(name, each) for each in log.readings()] for name, log in (self.robots or {"": self}).items()]
+        shifts = {name: log.shift for name, log in self.robots.items()}
+        pairs = list(heapq.merge(*own, key=lambda pair: (pair[1].arrival or pair[1].stamp) + shifts.get(pair[0], 0.0)))
+        return [name for name, _ in pairs], [reading for _, reading in pairs]
 
 
 def find_log_file(folder: Path, name: str) -> Path | None:
@@ -89,58 +106,103 @@ def read_log(folder: Path | str, yaw_unit: str = "auto") -> Log:
     odometry, ranges, tdoa, between, fixes = (find_log_file(folder, name) for name in LOG_FILES)
     if not (ranges or tdoa or between):
         raise InputError(f"{folder}: there is no ranges.csv in this folder, and no tdoa.csv or beacon_ranges.csv")
-    log, tables = Log([], []), []
+    robots: dict[str, Log] = defaultdict(lambda: Log([], []))
+    tables: list[Table] = []
 
-    def read(path: Path, columns: list[str], optional: Mapping[str, object]) -> Table:
-        tables.append(_read_stamped(path, columns, optional))
-        return tables[-1]
+    def read(path: Path, columns: list[str], optional: Mapping[str, object]) -> Iterator[tuple[Log, Table]]:
+        for robot, table in _by_robot(_read_stamped(path, columns, {**optional, "robot": ""})):
+            tables.insert(0 if path == odometry else len(tables), table)
+            yield robots[robot], table
 
-    if ranges:
-        log.ranges = _range_readings(read(ranges, ["beacon", "range"], _NOISE | {"candidates": "", "tag": ""}))
-    if odometry:
-        attitude = dict.fromkeys(["yaw", "roll", "pitch", "z", *_QUATERNION])
-        log.odometry = _odometry_readings(read(odometry, ["x", "y"], attitude), yaw_unit)
-        tables.reverse()
+    for own, table in read(ranges, ["beacon", "range"], _NOISE | {"candidates": "", "tag": ""}) if ranges else ():
+        own.ranges = _range_readings(table)
+    attitude = dict.fromkeys(["yaw", "roll", "pitch", "z", *_QUATERNION])
+    for own, table in read(odometry, ["x", "y"], attitude) if odometry else ():
+        own.odometry = _odometry_readings(table, yaw_unit)
     for path, kind in ((tdoa, DifferenceReading), (between, BeaconRangeReading)):
-        if path:
-            table = read(path, columns := _OTHER_TABLES[kind][1][:-1], _NOISE)
-            log.others += map(kind, *(table[name] for name in ("time", *columns)), _sigmas(table))
-    if fixes:
-        columns = ["latitude", "longitude"] if has_columns(fixes, ["latitude", "longitude"]) else ["x", "y"]
-        table = read(fixes, columns, _NOISE | {"z": None, "z_sigma": 0.0})
+        columns = _OTHER_TABLES[kind][1][:-1]
+        for own, table in read(path, columns, _NOISE) if path else ():
+            own.others += map(kind, *(table[name] for name in ("time", *columns)), _sigmas(table))
+    columns = ["latitude", "longitude"] if fixes and has_columns(fixes, ["latitude", "longitude"]) else ["x", "y"]
+    for own, table in read(fixes, columns, _NOISE | {"z": None, "z_sigma": 0.0}) if fixes else ():
         cells = *(table[name] for name in ("time", *columns, "z")), _sigmas(table), table["z_sigma"]
-        log.others += map(FixReading if "x" in columns else GeodeticFixReading, *cells)
+        own.others += map(FixReading if "x" in columns else GeodeticFixReading, *cells)
     truth, beacons = (find_log_file(folder, name) for name in ("truth.csv", "beacons.csv"))
-    log.truth, log.beacons = _read_truth(truth) if truth else None, _read_beacons(beacons) if beacons else {}
+    log, truths = _as_one(dict(robots), folder), _read_truths(truth) if truth else {}
+    for robot, own in log.robots.items():
+        own.truth = truths.get(robot)
+    if not log.robots:
+        log.truth = truths.get(max(robots, default=""), next(iter(truths.values())) if len(truths) == 1 else None)
+    log.beacons = _read_beacons(beacons) if beacons else {}
     log.warnings = [warning for table in tables for warning in table.warnings]
     log.dropped = {"unreadable_row": rows} if (rows := sum(table.dropped for table in tables)) else {}
     return log
 
 
 def write_log(log: Log, folder: Path | str) -> None:
-    folder = Path(folder)
-    # The optional columns are written only as far as some row needs them.
-    width = 9 if any(any(r.tilt) for r in log.odometry) else 5 if any(r.height for r in log.odometry) else 4
-    poses = ((r.stamp, *r.pose, r.height, *quaternion(r.pose[2], *r.tilt))[:width] for r in log.odometry)
+    folder, tables = Path(folder), defaultdict(list)
     with file_errors(folder, "write"):
         for stale in (*LOG_FILES, "truth.csv", "beacons.csv"):
             (folder / stale).unlink(missing_ok=True)
-    if log.odometry:
-        write_table(folder / "odometry.csv", ["time", "x", "y", "yaw", "z", *_QUATERNION][:width], poses)
-    rows = [(r.stamp, r.beacon_id, r.distance, r.sigma, "|".join(r.candidate_ids), r.tag) for r in log.ranges]
-    header = ["time", "beacon", "range", "sigma", "candidates", "tag"]
-    width = max((at + 1 for at in range(3, len(header)) if any(row[at] for row in rows)), default=3)
-    if rows or not log.others:
-        write_table(folder / "ranges.csv", header[:width], (row[:width] for row in rows))
-    for kind, (name, columns) in _OTHER_TABLES.items():
-        if own := [astuple(each)[: len(columns) + 1] for each in log.others if isinstance(each, kind)]:
-            write_table(folder / name, ["time", *columns], (["" if at is None else at for at in row] for row in own))
-    if log.truth is not None:
-        write_table(folder / "truth.csv", ["time", "x", "y", "z"][: log.truth.shape[1]], log.truth)
+    for robot, own in (log.robots or {"": log}).items():
+        for name, header, rows in _tables_of(own):
+            tables[name].append((robot, header, rows))
+    for name, parts in tables.items():
+        header, first = max((own for _, own, _ in parts), key=len), ["robot"] * bool(log.robots)
+        rows = (
+            [robot] * len(first) + [*row, *[0.0] * len(header)][: len(header)] for robot, _, own in parts for row in own
+        )
+        write_table(folder / name, first + header, rows)
     if log.beacons:
         width = min(map(len, log.beacons.values()))
         places = ((name, *at[:width]) for name, at in log.beacons.items())
         write_table(folder / "beacons.csv", ["beacon", *"xyz"[:width]], places)
+
+
+def _tables_of(log: Log) -> Iterator[tuple[str, list[str], Iterable[Sequence[object]]]]:
+    """Each file's name, header and rows. The header has the optional columns only as far as some row needs them."""
+    if log.odometry:
+        width = 9 if any(any(r.tilt) for r in log.odometry) else 5 if any(r.height for r in log.odometry) else 4
+        poses = ((r.stamp, *r.pose, r.height, *quaternion(r.pose[2], *r.tilt)) for r in log.odometry)
+        yield "odometry.csv", ["time", "x", "y", "yaw", "z", *_QUATERNION][:width], poses
+    if log.ranges or not log.others:
+        rows = [(r.stamp, r.beacon_id, r.distance, r.sigma, "|".join(r.candidate_ids), r.tag) for r in log.ranges]
+        header = ["time", "beacon", "range", "sigma", "candidates", "tag"]
+        width = max((at + 1 for at in range(3, len(header)) if any(row[at] for row in rows)), default=3)
+        yield "ranges.csv", header[:width], rows
+    for kind, (name, columns) in _OTHER_TABLES.items():
+        if own := [astuple(each) for each in log.others if isinstance(each, kind)]:
+            yield name, ["time", *columns], (["" if at is None else at for at in row] for row in own)
+    if log.truth is not None:
+        yield "truth.csv", ["time", "x", "y", "z"][: log.truth.shape[1]], log.truth.tolist()
+
+
+def _by_robot(table: Table) -> Iterator[tuple[str, Table]]:
+    """The first robot's table has the warnings so far. In a table of several, a row that names none is dropped."""
+    if len(set(table["robot"]) - {""}) > 1:
+        table.drop({row: "column robot: the cell is empty" for row, name in enumerate(table["robot"]) if not name})
+    if len(names := set(table["robot"]) - {""}) < 2:
+        yield min(names, default=""), table
+        return
+    rows = defaultdict(list)
+    for row, name in enumerate(table["robot"]):
+        rows[name].append(row)
+    for index, (name, own) in enumerate(rows.items()):
+        yield name, table.part(own, is_first=not index)
+
+
+def _as_one(robots: dict[str, Log], folder: Path) -> Log:
+    """A table with no robot column is of the only robot that the others name, or of beacons alone."""
+    unnamed = robots.pop("", Log([], []))
+    if len(robots) > 1 and (
+        unnamed.odometry or unnamed.ranges or not all(isinstance(each, BeaconRangeReading) for each in unnamed.others)
+    ):
+        name = "odometry.csv" if unnamed.odometry else "ranges.csv" if unnamed.ranges else "tdoa.csv or fixes.csv"
+        raise InputError(f"{folder}: {name} needs a robot column, since other tables name {len(robots)} robots")
+    first = robots[min(robots)] if robots else Log([], [])
+    first.odometry, first.ranges = first.odometry or unnamed.odometry, first.ranges or unnamed.ranges
+    first.others += unnamed.others
+    return Log([], [], robots=dict(sorted(robots.items()))) if len(robots) > 1 else first
 
 
 def _passes(readings: Sequence[Reading]) -> list[int]:
@@ -216,12 +278,16 @@ def _sigmas(table: Table) -> list[float]:
     return [own or math.sqrt(max(0.0, other)) for own, other in zip(table["sigma"], table["variance"], strict=True)]
 
 
-def _read_truth(path: Path) -> Array | None:
-    """Motion capture writes NaN while it has lost the robot."""
-    table = read_table(path, ["time", "x", "y"], {"z": math.nan}, is_log=True)
-    rows = _with_any_heights(np.column_stack(list(table.columns.values())))
-    rows = rows[np.isfinite(rows).all(1)]
-    return rows[np.argsort(rows[:, 0], kind="stable")] if len(rows) else None
+def _read_truths(path: Path) -> dict[str, Array]:
+    """By robot. Motion capture writes NaN while it has lost one."""
+    truths, columns = {}, ("time", "x", "y", "z")
+    for robot, table in _by_robot(
+        read_table(path, columns[:3], {"z": math.nan, "robot": ""}, text=["robot"], is_log=True)
+    ):
+        rows = _with_any_heights(np.column_stack([table[name] for name in columns]))
+        if len(rows := rows[np.isfinite(rows).all(1)]):
+            truths[robot] = rows[np.argsort(rows[:, 0], kind="stable")]
+    return truths
 
 
 def _read_beacons(path: Path) -> dict[str, Array]:

@@ -5,11 +5,12 @@ import re
 import shutil
 import tempfile
 import zipfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import numpy as np
 
@@ -18,14 +19,16 @@ from nfisam_ros.frontend.attitude import spatial_poses, yaw_and_tilt
 from nfisam_ros.graph import se2
 from nfisam_ros.graph.ranges import Range
 from nfisam_ros.graph.variables import Array, Beacon, Pose, Samples, Scalar, Variable
+from nfisam_ros.io.evidence import Frame, Misses, misses_of
 from nfisam_ros.io.graph_records import robots
 from nfisam_ros.io.text import file_errors, line_error, read_text, write_text
 
 PICTURE = "posterior.png"
+PAGE = "report.html"
 BEACON_MAP = "beacon_map.csv"
 _RESULT_FILE = re.compile(
     r"steps/\d{4,}\.npz|posterior\.(npz|png)|trajectory(_[A-Z])?\.tum|(report|associations)\.json"
-    r"|beacon_map\.(csv|geojson)"
+    r"|beacon_map\.(csv|geojson)|report\.html"
 )
 _KIND_OF_WIDTH: dict[int, type[Variable]] = {kind.dim: kind for kind in (Pose, Beacon, Scalar)}
 
@@ -53,6 +56,12 @@ class Run:
     """Estimates that hold in place of the samples' means, as for poses that left the fixed lag and have none."""
     heights_and_tilts: Mapping[Pose, Array] = field(default_factory=dict)
     """The z, roll and pitch of each pose. Empty for a planar robot."""
+    robots: Mapping[str, Sequence[Pose]] = field(default_factory=dict)
+    """Each one's poses, in the order of their names, if a log had several."""
+    misses: Misses = field(default_factory=lambda: misses_of([], {}))
+    history: Sequence[Frame] = ()
+    given_heights: Mapping[str, float] = field(default_factory=dict)
+    """These three are for the report alone, and are not written."""
 
     def label(self, beacon: str) -> str:
         """The beacon's name as the user wrote it: a log's has an L before its id."""
@@ -95,6 +104,10 @@ def run_folder(out: Path | str) -> Iterator[Path]:
                 out.rmdir()
 
 
+def file_name(robot: str) -> str:
+    return quote(robot, safe=" @+")
+
+
 def write_step(folder: Path, step: int, samples: Samples) -> None:
     write_samples(folder / "steps" / f"{step:04d}.npz", samples)
 
@@ -102,12 +115,13 @@ def write_step(folder: Path, step: int, samples: Samples) -> None:
 def write_run(folder: Path, run: Run) -> None:
     write_samples(folder / "posterior.npz", run.samples)
     path = run.path()
-    _write_tum(folder / "trajectory.tum", path, run)
-    if len(paths := robots(path)) > 1:
-        for robot, poses in paths.items():
-            if re.fullmatch("[A-Z]", robot):
-                _write_tum(folder / f"trajectory_{robot}.tum", {pose: path[pose] for pose in poses}, run)
-    _write_json(folder / "report.json", run.report | {"stamps": {pose: run.stamps[pose] for pose in path}})
+    paths = run.robots or {robot: poses for robot, poses in robots(path).items() if re.fullmatch("[A-Z]", robot)}
+    own = {robot: {pose: path[pose] for pose in poses} for robot, poses in paths.items()}
+    _write_tum(folder / "trajectory.tum", next(iter(own.values())) if run.robots else path, run)
+    for robot, poses in own.items() if run.robots or len(robots(path)) > 1 else ():
+        _write_tum(folder / f"trajectory_{file_name(robot)}.tum", poses, run)
+    poses_of = {"poses": dict(run.robots)} if run.robots else {}
+    _write_json(folder / "report.json", run.report | {"stamps": {pose: run.stamps[pose] for pose in path}} | poses_of)
     if run.associations:
         _write_json(folder / "associations.json", [vars(association) for association in run.associations])
 
@@ -132,9 +146,16 @@ def read_run(folder: Path | str) -> Run:
         stamps = report.pop("stamps", None) or {pose: at for at, pose in enumerate(poses)}
         associations = [Association(**entry) for entry in _read_json(folder / "associations.json", [])]
         run = Run(samples, {pose: float(stamps[pose]) for pose in poses if pose in stamps}, report, associations)
+        poses_of = dict(report.pop("poses", {}))
+        run.robots = {name: [Pose(pose) for pose in own if pose in run.stamps] for name, own in poses_of.items()}
     except (TypeError, ValueError) as error:
         raise InputError(f"{folder}: the report or the associations are not those of a run: {error}") from None
-    run.heights_and_tilts = _read_heights_and_tilts(folder / "trajectory.tum", list(map(Pose, stamps)))
+    files = {f"trajectory_{file_name(robot)}.tum": own for robot, own in poses_of.items()} or {"trajectory.tum": stamps}
+    for name, own in files.items():
+        run.heights_and_tilts = {
+            **run.heights_and_tilts,
+            **_read_heights_and_tilts(folder / name, list(map(Pose, own))),
+        }
     return run
 
 
@@ -161,8 +182,12 @@ def read_samples(path: Path | str) -> dict[Variable, Array]:
 
 
 def _results_in(out: Path) -> list[Path]:
-    paths = [*out.glob("steps/*"), *out.iterdir()]
-    return [path for path in paths if _RESULT_FILE.fullmatch(path.relative_to(out).as_posix())]
+    """Only the report tells which files are named after the run's robots, and which are the user's own."""
+    paths, names = [*out.glob("steps/*"), *out.iterdir()], list[str]()
+    with suppress(InputError, TypeError):
+        names = list(map(file_name, _read_json(out / "report.json", {}).get("poses", ())))
+    own = {form.format(name) for name in names for form in ("trajectory_{}.tum", "beacon_map_{}.csv")}
+    return [path for path in paths if (name := path.relative_to(out).as_posix()) in own or _RESULT_FILE.fullmatch(name)]
 
 
 def _remove_run(out: Path) -> None:

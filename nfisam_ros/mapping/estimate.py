@@ -107,6 +107,10 @@ class Estimate:
         return [used.arrival for used in self.ranges if used.arrival]
 
     @property
+    def pose_count(self) -> int:
+        return len(self.stamps)
+
+    @property
     def unresolved(self) -> list[str]:
         return [beacon_id for beacon_id, beacon in self.beacons.items() if not self.posterior.is_resolved(beacon)]
 

@@ -13,7 +13,7 @@ from nfisam_ros.frontend.averaging import Point
 from nfisam_ros.frontend.backlog import Backlog, Observation
 from nfisam_ros.frontend.intake import Intake
 from nfisam_ros.frontend.latents import scale_is_loose
-from nfisam_ros.frontend.measurements import OdometryReading, RangeReading
+from nfisam_ros.frontend.measurements import OdometryReading, RangeReading, Reading
 from nfisam_ros.frontend.playback import feed, why_no_estimate
 from nfisam_ros.frontend.report import Counts
 from nfisam_ros.frontend.roster import Roster, any_surveyed
@@ -101,6 +101,12 @@ class Mapper:
         with self._intake_lock:
             self._intake.add_odometry(reading)
 
+    def add(self, reading: Reading, robot: str = "") -> None:
+        """As a `Tracker` takes it."""
+        if robot or not isinstance(reading, OdometryReading | RangeReading):
+            raise InputError("a Mapper takes only one robot's odometry and ranges. Use a Tracker")
+        self.add_odometry(reading) if isinstance(reading, OdometryReading) else self.add_range(reading)
+
     def add_range(self, reading: RangeReading) -> None:
         with self._intake_lock:
             self._intake.add_range(reading)
@@ -128,9 +134,8 @@ class Mapper:
 
     def apply(self, settings: Settings) -> None:
         """Take the values of the settings that are described as live, for the readings to come."""
-        live = {name: value for name, value in settings.held().items() if Settings.describe()[name].live}
         with self._intake_lock:
-            self._intake.settings = self.settings.with_values(live).starting_from(self._carried)
+            self._intake.settings = self.settings.with_live(settings).starting_from(self._carried)
 
     @property
     def settings(self) -> Settings:

@@ -3,6 +3,7 @@
 import time
 from collections import Counter, deque
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
@@ -13,6 +14,7 @@ from nfisam_ros.mapping.mapper import Mapper
 from nfisam_ros.ros.engines import Engine
 from nfisam_ros.ros.reception import Reception
 from nfisam_ros.tracking.estimate import Estimate as TrackEstimate
+from nfisam_ros.tracking.survey import robot_called
 from nfisam_ros.tracking.tracker import Tracker
 
 LATE_SECONDS = 0.25
@@ -24,6 +26,7 @@ _MOST_TROUBLES = 5
 _MOST_BEACONS = 50
 """Only so many beacons, the newest, have their own values shown, since the message is built every second."""
 HELD_BACK = " TF is held back until the pose is known."
+_NO_ROBOTS = "No robot yet. Each needs its topics in a namespace that fits fleet.robots or fleet.tags."
 _NO_ESTIMATE = "No estimate yet. It needs odometry and, among surveyed beacons, a range to one of them."
 _POOR_FIT = (
     "Under half of the latest ranges fit the estimate, which is more than walls explain. Leave range.sigma and "
@@ -31,6 +34,14 @@ _POOR_FIT = (
 )
 
 Values = Mapping[str, object]
+
+
+class RobotReport(NamedTuple):
+    """The node's complaints of a robot's topics and of its pose."""
+
+    silence: str
+    pose_advice: str
+    holds_transform: bool
 
 
 class _Window:
@@ -109,6 +120,32 @@ class Diagnostics:
         self._history.append((time.monotonic(), self.messages.copy()))
         return statuses
 
+    def fleet_statuses(
+        self, tracker: Tracker, state: str, robots: Mapping[str, RobotReport], refused: Mapping[str, str]
+    ) -> list[DiagnosticStatus]:
+        """As `statuses`, with one more for each robot."""
+        silence = " ".join(refused.values()) or _NO_ROBOTS * (not robots)
+        statuses, estimate, clocks = (
+            self.statuses(tracker, state, silence, "", False),
+            tracker.estimate,
+            tracker.clock_troubles(),
+        )
+        for robot, report in robots.items():
+            track, counts = estimate.tracks.get(robot) if estimate else None, tracker.counts(robot)
+            values: dict[str, object] = {"odometry_received": counts.odometry, "ranges_received": counts.ranges}
+            values |= {f"dropped.{cause}": count for cause, count in sorted(counts.dropped.items())}
+            troubles = [report.silence, clocks.get(robot), report.pose_advice + HELD_BACK * report.holds_transform]
+            if track:
+                values |= {"in_map": not track.frame, "range_fit": float(track.survey.fits[track.number])}
+                values |= track.survey.sensors_of(track.number)
+                troubles += (
+                    [f"{robot_called(robot)} {track.survey.faults[robot]}"] if robot in track.survey.faults else []
+                )
+            message = " ".join(filter(None, troubles)) or "It has no pose yet." * (not track)
+            level = DiagnosticStatus.WARN if message else DiagnosticStatus.OK
+            statuses.append(self._status(f"robot {robot}", level, message or "In the map.", values))
+        return statuses
+
     def _input(self, mapper: Engine, state: str, silence: str) -> DiagnosticStatus:
         tags = mapper.tag_places() if isinstance(mapper, Mapper) else {}
         counts, (since, before) = mapper.counts(), self._history[0]
@@ -160,14 +197,14 @@ class Diagnostics:
             return self._status("map", DiagnosticStatus.WARN, "No estimate yet. It needs readings of beacons.", {})
         survey, (calibrated, calibration) = estimate.survey, self._calibration
         values = {
-            "beacons": len(survey.site.ids),
-            "unresolved_beacons": ", ".join(survey.unresolved),
+            "beacons": len(estimate.sources),
+            "unresolved_beacons": ", ".join(estimate.unresolved),
             "range_fit": survey.fit,
-            "suspect_beacons": ", ".join(survey.suspects),
+            "suspect_beacons": ", ".join(estimate.suspects),
             **(calibration if calibrated is tracker else {}),
         }
-        troubles = [*survey.troubles[:_MOST_TROUBLES], self._reception.complaint(tracker), pose_advice]
-        if message := " ".join(filter(None, troubles)):
+        troubles = [*estimate.troubles[:_MOST_TROUBLES], self._reception.complaint(tracker), pose_advice]
+        if message := " ".join(filter(None, dict.fromkeys(troubles))):
             return self._status("map", DiagnosticStatus.WARN, message + HELD_BACK * holds_transform, values)
         return self._status("map", DiagnosticStatus.OK, f"All beacons are resolved. {survey.frame}", values)
 

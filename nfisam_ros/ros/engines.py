@@ -1,4 +1,4 @@
-"""Which of the two the node runs: a mapper for odometry with ranges, and a tracker for any other mix."""
+"""Which of the two the node runs: a mapper for one robot's odometry with ranges, and a tracker for any other mix."""
 
 from nfisam_ros.mapping.mapper import Mapper
 from nfisam_ros.settings import Settings
@@ -8,4 +8,4 @@ Engine = Mapper | Tracker
 
 
 def engine_for(settings: Settings) -> type[Mapper] | type[Tracker]:
-    return Tracker if settings.input.is_for_tracker else Mapper
+    return Tracker if settings.is_for_tracker else Mapper

@@ -1,4 +1,4 @@
-"""The robot's topics as readings."""
+"""One robot's topics as readings."""
 
 import math
 import time
@@ -8,20 +8,16 @@ from typing import Any
 
 from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
-from rclpy.qos import DurabilityPolicy, QoSProfile
-from tf2_msgs.msg import TFMessage
 
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.drivers import RangeMapping, topic_pattern
 from nfisam_ros.frontend.frames import ODOMETRY, ODOMETRY_TYPES, TF, RobotFrames, odometry_sources
 from nfisam_ros.frontend.measurements import OdometryReading, RangeReading, Reading
 from nfisam_ros.frontend.other_messages import Source, other_sources
-from nfisam_ros.ros import qos
 from nfisam_ros.ros.sensors import Callback, Sensors, message_class
 from nfisam_ros.settings import Settings
 from nfisam_ros.settings.input import InputSettings
 
-STATIC_QOS = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 _LOOK_SECONDS = 0.1
 """How often the odometry topic's type is looked up, until a message has come on it."""
 _STATIC_SECONDS = 1.0
@@ -38,24 +34,31 @@ class Inputs:
         self,
         node: Node,
         settings: Settings,
+        robot: str,
         guarded: Callable[[Callback], Callback],
         on_odometry: Callable[[OdometryReading], None],
         on_ranges: Callable[[Sequence[Reading]], None],
+        on_drained: Callable[[], None],
     ) -> None:
-        """`on_ranges` is called once for each message."""
-        self.frames, self.is_active = RobotFrames(settings), False
-        self._node, self._sensors, self._mapping = node, Sensors(node), RangeMapping(settings.input)
+        """`on_ranges` is called once for each message, and `on_drained` after those that came together."""
+        self._is_polled, settings = settings.is_for_tracker, settings.of_robot(robot)
+        self.frames, self.is_active, self.began = RobotFrames(settings), False, time.monotonic()
+        self._node, self.sensors, self._mapping = node, Sensors(node, robot, on_drained), RangeMapping(settings.input)
         self._on_odometry, self._on_ranges = on_odometry, on_ranges
-        self._odometry_callback, self._has_odometry = guarded(self._on_odometry_message), False
+        self._odometry_callback, self.has_odometry = guarded(self._on_odometry_message), False
         self._held: list[list[RangeReading]] | None = (
-            [] if settings.sensor.from_tf and not settings.input.is_for_tracker else None
+            [] if settings.sensor.from_tf and settings.input.use_odometry else None
         )
         self._link = ""
         self._held_since = self._first_stamp = math.inf
         (self._odometry_name,) = self._with_remapping("input.odometry_topic", [settings.input.odometry_topic], "odom")
         names = self._with_remapping("input.topics", self._mapping.topics, InputSettings.topics[0])
-        self.odometry_topic, *self.range_topics = map(self._sensors.full_name, [self._odometry_name, *names])
-        self._odometry_type = TF if self.odometry_topic == self._sensors.full_name("/tf") else ODOMETRY
+        self.odometry_topic, *self.range_topics = map(self.sensors.full_name, [self._odometry_name, *names])
+        self._odometry_type = (
+            TF
+            if self.odometry_topic == self.sensors.full_name("/tf") or self.odometry_topic.endswith("/tf")
+            else ODOMETRY
+        )
         self.heard_at = dict.fromkeys([self.odometry_topic, *self.range_topics], -math.inf)
         """When each last had a message, by `time.monotonic`. A name with a * stands for all its topics."""
         self._guarded, self._subscribed, self._other_topics = guarded, set[str](), set[str]()
@@ -63,8 +66,10 @@ class Inputs:
             if "*" not in topic:
                 self._subscribe_to_ranges(name, topic)
         for source in other_sources(settings):
-            topic = self._sensors.full_name(source.topic)
-            self._sensors.subscribe(source.message_type, source.topic, guarded(partial(self._on_other, source, topic)))
+            topic = self.sensors.full_name(source.topic)
+            self.sensors.subscribe(
+                source.message_type, source.topic, guarded(partial(self._on_other, source, topic)), is_polled=True
+            )
             self.heard_at[topic] = -math.inf
             # Like a beacon that is out of reach, any of these may fall silent while the rest go on.
             self.range_topics.append(topic)
@@ -75,8 +80,8 @@ class Inputs:
         if not settings.input.use_odometry:
             del self.heard_at[self.odometry_topic]
             return
-        self._odometry = self._sensors.subscribe(self._odometry_type, self._odometry_name, self._odometry_callback)
-        qos.subscription(node, TFMessage, "/tf_static", guarded(self.frames.add_static), STATIC_QOS)
+        self.sensors.subscribe(self._odometry_type, self._odometry_name, self._odometry_callback)
+        self.sensors.subscribe_to_static(guarded(self.frames.add_static))
         self._timer = node.create_timer(_LOOK_SECONDS, self._look, clock=Clock(clock_type=ClockType.STEADY_TIME))
 
     def silent_topics(self) -> list[str]:
@@ -118,15 +123,15 @@ class Inputs:
         return next((name for name in self.range_topics if topic_pattern(name).fullmatch(topic)), None)
 
     def _subscribe_to_ranges(self, name: str, listed: str) -> None:
-        self._subscribed.add(topic := self._sensors.full_name(name))
+        self._subscribed.add(topic := self.sensors.full_name(name))
         callback = self._guarded(partial(self._on_range_message, listed, topic))
-        self._sensors.subscribe(self._mapping.message_type, name, callback)
+        self.sensors.subscribe(self._mapping.message_type, name, callback, self._is_polled)
 
     def _search(self) -> None:
         for topic, kinds in self._node.get_topic_names_and_types():
             if self._mapping.message_type not in kinds or not (listed := self.listed_as(topic)):
                 continue
-            if "*" in listed and self._sensors.full_name(topic) not in self._subscribed:
+            if "*" in listed and self.sensors.full_name(topic) not in self._subscribed:
                 try:
                     self._subscribe_to_ranges(topic, listed)
                     self._node.get_logger().info(f"Taking ranges from {topic}.")
@@ -140,10 +145,8 @@ class Inputs:
 
     def _with_remapping(self, setting: str, names: Sequence[str], default: str) -> Sequence[str]:
         """A remapping of the default topic, as the launch file's arguments make, also replaces a parameter's topic."""
-        target = self._sensors.full_name(default)
-        if target == self._sensors.full_name(default, is_remapped=False) or target in map(
-            self._sensors.full_name, names
-        ):
+        target = self.sensors.full_name(default)
+        if target == self.sensors.full_name(default, is_remapped=False) or target in map(self.sensors.full_name, names):
             return names
         if len(names) == 1:
             self._node.get_logger().info(f"{default} is remapped to {target}, which replaces {setting}.")
@@ -156,19 +159,18 @@ class Inputs:
     def _look(self) -> None:
         if self._held is not None and time.monotonic() - self._held_since > _STATIC_SECONDS:
             self._release()
-        if self._has_odometry and self._held is None:
+        if self.has_odometry and self._held is None:
             self._timer.cancel()
-        if not self._has_odometry and self._odometry_type != TF:
+        if not self.has_odometry and self._odometry_type != TF:
             offered = {each.topic_type for each in self._node.get_publishers_info_by_topic(self.odometry_topic)}
             if self._odometry_type not in offered and (usable := [each for each in ODOMETRY_TYPES if each in offered]):
-                self._sensors.unsubscribe(self._odometry)
                 self._odometry_type = usable[0]
-                self._odometry = self._sensors.subscribe(usable[0], self._odometry_name, self._odometry_callback)
+                self.sensors.subscribe(usable[0], self._odometry_name, self._odometry_callback)
 
     def _on_odometry_message(self, message: Any) -> None:
         for reading in self.frames.readings(message, self._now()) if self.is_active else ():
             self.heard_at[self.odometry_topic] = time.monotonic()
-            self._has_odometry, link = True, f"from {self.frames.odom_frame} to {self.frames.body_frame}"
+            self.has_odometry, link = True, f"from {self.frames.odom_frame} to {self.frames.body_frame}"
             if self._odometry_type == TF and link != self._link:
                 self._node.get_logger().info(f"The odometry is the transform {link}.")
             self._link = link

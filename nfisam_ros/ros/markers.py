@@ -3,8 +3,9 @@
 import colorsys
 import math
 import textwrap
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from geometry_msgs.msg import Vector3
@@ -34,14 +35,21 @@ _SPACE_WIDTH = 0.4
 """Of the text's height, which is a little less than a letter's width."""
 
 
+class Figure(NamedTuple):
+    """A robot's path, and samples of where it is. Only one of a fleet has a name."""
+
+    name: str
+    path: Array
+    cloud: Array
+
+
 @dataclass(frozen=True)
 class Scene:
     """All points are rows of x, y and z."""
 
-    path: Array
+    robots: Sequence[Figure]
     clouds: Mapping[str, Array]
     unresolved: Collection[str]
-    robot: Array
     suspects: Mapping[str, str]
     troubles: str
     """Those that are of no beacon."""
@@ -51,10 +59,10 @@ class Scene:
     """Its latest ranges are drawn too."""
 
 
-def beacon_colour(beacon_id: str) -> Colour:
+def beacon_colour(beacon_id: str, saturation: float = 0.55) -> Colour:
     """From the id alone, so it is the same in every run. Ids that count up get hues far apart."""
     number = int.from_bytes(beacon_id.encode(), "big") % 1_000_003
-    return colorsys.hsv_to_rgb(number * _GOLDEN_RATIO % 1, 0.55, 1.0)
+    return colorsys.hsv_to_rgb(number * _GOLDEN_RATIO % 1, saturation, 1.0)
 
 
 def erase_all(header: Header) -> Drawing:
@@ -101,16 +109,16 @@ class Painter:
         trail = np.vstack([_pose_cloud(estimate, pose, max(cloud_points // len(poses), 1)) for pose in poses])
         robot, suspects = _pose_cloud(estimate, estimate.pose, cloud_points), estimate.health.suspects
         by_robot = replace(estimate.health, suspects={k: v for k, v in suspects.items() if k not in clouds})
-        scene = Scene(
-            path, clouds, set(estimate.unresolved), robot, suspects, " ".join(by_robot.troubles), trail, estimate
-        )
+        figures, troubles = [Figure("", path, robot)], " ".join(by_robot.troubles)
+        scene = Scene(figures, clouds, set(estimate.unresolved), suspects, troubles, trail, estimate)
         return self.paint(header, scene, cloud_points)
 
     def paint(self, header: Header, scene: Scene, cloud_points: int) -> list[Drawing]:
         """Each drawing replaces all of the one before, so no marker goes stale."""
-        path, clouds = scene.path, scene.clouds
+        clouds = scene.clouds
         self._anchors = {beacon_id: self._anchor(scene, beacon_id, cloud) for beacon_id, cloud in clouds.items()}
-        places = np.vstack([*self._anchors.values(), path])
+        places = np.vstack([_NO_POINTS, *self._anchors.values(), *(each.path for each in scene.robots[::-1])])
+        places = places if len(places) else np.zeros((1, 3))
         extent = max(float(np.ptp(places, axis=0).max()), 1.0)
         dot = extent / max(_DOTS_ACROSS, _DOTS_BETWEEN_BEACONS * len(clouds) ** 0.5)
         shown = _points_by_beacon(scene, cloud_points)
@@ -123,28 +131,32 @@ class Painter:
             return marker
 
         point, line = Vector3(x=dot, y=dot), Vector3(x=dot / 2)
+
+        def write(namespace: str, text: str, colour: Colour, dots: float, at: Array) -> None:
+            label = add(namespace, Marker.TEXT_VIEW_FACING, colour, 1.0, _text_size(dots * dot), _NO_POINTS)
+            label.text, place = text, label.pose.position
+            place.x, place.y, place.z = map(float, at)
+
         for beacon_id, cloud in clouds.items():
             give_way()
             colour = beacon_colour(beacon_id)
             add("beacons", Marker.POINTS, colour, 0.8, point, cloud[: shown[beacon_id]])
-            label = add("labels", Marker.TEXT_VIEW_FACING, colour, 1.0, _text_size(8 * dot), _NO_POINTS)
-            label.text = beacon_id
-            place = label.pose.position
-            place.x, place.y, place.z = map(float, self._anchors[beacon_id] + (0, 8 * dot, 0))
-        for namespace, colour, alpha, cloud in (
-            ("poses", _POSES, 0.5, scene.trail),
-            ("robot", _ROBOT, 0.8, scene.robot),
-        ):
+            write("labels", beacon_id, colour, 8, self._anchors[beacon_id] + (0, 8 * dot, 0))
+        if len(scene.trail):
+            add("poses", Marker.POINTS, _POSES, 0.5, point, scene.trail[-cloud_points:])
+        for name, path, cloud in scene.robots:
+            give_way()
+            colour = beacon_colour(name, saturation=1.0) if name else _ROBOT
             if len(cloud):
-                add(namespace, Marker.POINTS, colour, alpha, point, cloud[-cloud_points:])
-        if len(path) > 1:
-            add("trajectory", Marker.LINE_STRIP, _PATH, 1.0, line, path)
+                add("robot", Marker.POINTS, colour, 0.8, point, cloud[-cloud_points:])
+            if name and len(cloud):
+                write("labels", name, colour, 6, (path if len(path) else cloud)[-1] + (0, 6 * dot, 0))
+            if len(path) > 1:
+                add("trajectory", Marker.LINE_STRIP, colour if name else _PATH, 1.0, line, path)
         for beacon_id, belief, ends in self._rays(scene.estimate) if scene.estimate else ():
             add("ranges", Marker.LINE_LIST, beacon_colour(beacon_id), belief, line, ends)
         for text, above, lines in self._warnings(scene, places[-1]):
-            label = add("warnings", Marker.TEXT_VIEW_FACING, _WARNING, 1.0, _text_size(4 * dot), _NO_POINTS)
-            label.text, place = text, label.pose.position
-            place.x, place.y, place.z = map(float, above - (0, 4 * dot * (lines + 1), 0))
+            write("warnings", text, _WARNING, 4, above - (0, 4 * dot * (lines + 1), 0))
         return drawings
 
     def _warnings(self, scene: Scene, robot: Array) -> Iterator[tuple[str, Array, float]]:

@@ -4,6 +4,7 @@ import math
 import threading
 import time
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray
@@ -12,18 +13,21 @@ from rcl_interfaces.msg import SetParametersResult
 from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.clock import Clock, ClockType
 from rclpy.parameter import Parameter
-from rclpy.qos import QoSProfile
+from rclpy.qos import DurabilityPolicy, QoSProfile
 from rclpy.task import Future
 from std_msgs.msg import Header
 from std_srvs.srv import Empty, Trigger
 
 from nfisam_ros.errors import InputError
-from nfisam_ros.frontend.measurements import OdometryReading, RangeReading, Reading, planar_covariance, planar_pose
+from nfisam_ros.frontend.measurements import OdometryReading, Reading, planar_covariance, planar_pose
+from nfisam_ros.frontend.roster import KnownBeacon
 from nfisam_ros.mapping.estimate import Estimate
 from nfisam_ros.mapping.mapper import Mapper
-from nfisam_ros.ros import parameters, qos
-from nfisam_ros.ros.diagnostics import HELD_BACK, Diagnostics
-from nfisam_ros.ros.engines import engine_for
+from nfisam_ros.msg import BeaconMap
+from nfisam_ros.ros import messages, parameters, qos
+from nfisam_ros.ros.diagnostics import HELD_BACK, Diagnostics, RobotReport
+from nfisam_ros.ros.engines import Engine, engine_for
+from nfisam_ros.ros.fleet import Fleet
 from nfisam_ros.ros.inputs import SILENT_SECONDS, Inputs
 from nfisam_ros.ros.lifecycle import ManagedNode
 from nfisam_ros.ros.map_outputs import MapOutputs
@@ -36,6 +40,7 @@ from nfisam_ros.ros.track_outputs import TrackOutputs
 from nfisam_ros.ros.worker import Worker
 from nfisam_ros.tracking.tracker import Tracker
 
+_MAP_QOS = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 _RESET_SECONDS = 3.0
 """The reply to a reset waits so long for the old run to be saved, which an update under way may hold up."""
 
@@ -46,13 +51,16 @@ class NfisamNode(ManagedNode):
         super().__init__(parameters.NODE_NAME, allow_undeclared_parameters=True)
         self._settings = settings = parameters.declare_settings(self)
         self._active_since, name = math.inf, self.get_fully_qualified_name()
-        self._reminders, self._told_advice = Reminders(), ""
+        self._reminders, self._told_advice = Reminders(), dict[str, str]()
         self._storage = storage = Storage(settings, name)
         mapper = storage.resume(settings) or engine_for(settings)(settings)
         outputs: type[Outputs] = MapOutputs if isinstance(mapper, Mapper) else TrackOutputs
         self._outputs = outputs(self, mapper, settings.node)
         self._diagnostics_publisher = qos.publisher(self, DiagnosticArray, "/diagnostics", QoSProfile(depth=10))
-        self._inputs = inputs = Inputs(self, settings, self._guarded, self._on_odometry, self._on_ranges)
+        self._fleet = fleet = Fleet(self, settings, self._listen)
+        self._followed_map: dict[str, KnownBeacon] = {}
+        if topic := settings.input.map_topic:
+            qos.subscription(self, BeaconMap, topic, self._guarded(self._on_map), _MAP_QOS)
         self._diagnostics = Diagnostics(name, mapper)
         self._worker = Worker(self, mapper, self._outputs, storage, self._diagnostics)
         on_initial_pose = self._guarded(self._on_initial_pose)
@@ -63,11 +71,12 @@ class NfisamNode(ManagedNode):
         self.add_on_set_parameters_callback(self._on_parameters)
         # A steady clock, since simulated time stands still just when there is most to complain of.
         self.create_timer(1.0, self._report, clock=Clock(clock_type=ClockType.STEADY_TIME))
-        if unused := qos.unused_overrides(self, lambda topic: "*" in (inputs.listed_as(topic) or "")):
+        alone = fleet.inputs.get("")
+        if unused := qos.unused_overrides(self, lambda topic: not alone or "*" in (alone.listed_as(topic) or "")):
             self.get_logger().warning(
                 f"These name no topic or policy of this node, and do nothing: {', '.join(unused)}"
             )
-        state = f"Resumed {len(mapper.estimate.stamps)} poses" if mapper.estimate else "Ready"
+        state = f"Resumed {mapper.estimate.pose_count} poses" if mapper.estimate else "Ready"
         self.get_logger().info(f"{state} on {mapper.device}. The checkpoint is {storage.path}.")
         try:
             storage.probe()
@@ -95,9 +104,9 @@ class NfisamNode(ManagedNode):
 
     def set_active(self, is_active: bool) -> None:
         """The map outlasts every transition, and is saved when the node stops work."""
-        if self._inputs.is_active and not is_active:
+        if self._fleet.is_active and not is_active:
             self._worker.request_save(lambda *outcome: None)
-        self._inputs.is_active = self._outputs.is_active = is_active
+        self._fleet.is_active = self._outputs.is_active = is_active
         self._active_since = time.monotonic() if is_active else math.inf
 
     def _guarded(self, callback: Callback) -> Callback:
@@ -113,27 +122,42 @@ class NfisamNode(ManagedNode):
 
         return guarded
 
-    def _on_odometry(self, reading: OdometryReading) -> None:
+    def _listen(self, robot: str) -> Inputs:
+        callbacks = (partial(each, robot) for each in (self._on_odometry, self._on_ranges, self._on_drained))
+        inputs = Inputs(self, self._settings, robot, self._guarded, *callbacks)
+        self._outputs.add_robot(robot)
+        return inputs
+
+    def _on_odometry(self, robot: str, reading: OdometryReading) -> None:
         self._diagnostics.messages["odometry"] += 1
-        self._worker.mapper.add_odometry(reading)
+        self._worker.mapper.add(reading, robot)
         if self._worker.mapper.clock_went_back:
             self._start_afresh("the clock went back")
-            self._worker.mapper.add_odometry(reading)
-        self._outputs.follow(self._inputs.frames)
-        self._outputs.publish_robot()
+            self._worker.mapper.add(reading, robot)
+        self._outputs.follow(self._fleet.inputs[robot].frames, robot)
+        self._outputs.publish_robot(robot)
         self._worker.notice_input()
 
-    def _on_ranges(self, readings: Sequence[Reading]) -> None:
+    def _on_ranges(self, robot: str, readings: Sequence[Reading]) -> None:
         self._diagnostics.messages["range"] += 1
-        mapper = self._worker.mapper
         for reading in readings:
-            if isinstance(mapper, Tracker):
-                mapper.add(reading)
-            elif isinstance(reading, RangeReading):
-                mapper.add_range(reading)
-        if not self._settings.input.use_odometry:
-            self._outputs.publish_robot()
+            self._worker.mapper.add(reading, robot)
         self._worker.notice_input()
+
+    def _on_drained(self, robot: str) -> None:
+        if not self._fleet.inputs[robot].has_odometry:
+            self._guarded(self._outputs.publish_robot)(robot)
+
+    def _on_map(self, message: BeaconMap) -> None:
+        if (frame := message.header.frame_id) != self._settings.node.map_frame:
+            raise InputError(f"the map is in frame {frame}, and node.map_frame is {self._settings.node.map_frame}")
+        # A node that has been reset, or has not resumed yet, takes no map away.
+        self._followed_map = messages.beacons_of(message, self._settings.range.offset) or self._followed_map
+        self._use_followed_map(self._worker.mapper)
+
+    def _use_followed_map(self, mapper: Engine) -> None:
+        if self._followed_map and isinstance(mapper, Tracker):
+            mapper.use_map(self._followed_map)
 
     def _on_global_localization(self, _: Empty.Request, response: Empty.Response) -> Empty.Response:
         if isinstance(self._worker.mapper, Mapper):  # A tracker looks afresh by itself whenever the readings miss.
@@ -195,48 +219,60 @@ class NfisamNode(ManagedNode):
 
     def _start_afresh(self, cause: str, reply: Reply | None = None) -> None:
         mapper = engine_for(self._settings)(self._settings)
+        self._use_followed_map(mapper)
         self._log_warnings()
         self.get_logger().warning(f"Starting afresh, because {cause}.")
         self._outputs.start_afresh(mapper, self._now())
         self._worker.replace(mapper, reply)
-        self._reminders, self._told_advice = Reminders(), ""
+        self._reminders, self._told_advice = Reminders(), dict[str, str]()
 
     def _report(self) -> None:
         self._log_warnings()
-        self._log_silence()
-        self._log_pose()
-        if self._settings.node.publish_tf and self._outputs.odom_frame == self._settings.node.map_frame:
-            self.get_logger().warning("No TF is sent: odometry's frame is the map's. Set node.map_frame.", once=True)
-        header = Header(stamp=self.get_clock().now().to_msg())
-        silence, outputs = self._inputs.complaint(self._inputs.missing_topics()), self._outputs
-        statuses = self._diagnostics.statuses(
-            self._worker.mapper, self.state, silence, outputs.pose_advice, outputs.holds_transform
-        )
+        outputs, reports = self._outputs, {}
+        for robot, inputs in self._fleet.inputs.items():
+            self._log_silence(inputs)
+            self._log_pose(robot)
+            silence, advice = inputs.complaint(inputs.missing_topics()), outputs.robots[robot].advice
+            reports[robot] = RobotReport(silence, advice, outputs.holds_transform(robot))
+            if self._settings.node.publish_tf and outputs.odom_frame(robot) == self._settings.node.map_frame:
+                self.get_logger().warning(
+                    "No TF is sent: odometry's frame is the map's. Set node.map_frame.", once=True
+                )
+        header, mapper = Header(stamp=self.get_clock().now().to_msg()), self._worker.mapper
+        if "" in reports:
+            statuses = self._diagnostics.statuses(mapper, self.state, *reports[""])
+        else:
+            assert isinstance(mapper, Tracker)
+            statuses = self._diagnostics.fleet_statuses(mapper, self.state, reports, self._fleet.refused)
         self._diagnostics_publisher.publish(DiagnosticArray(header=header, status=statuses))
         self._outputs.greet_newcomers()
 
-    def _log_silence(self) -> None:
+    def _log_silence(self, inputs: Inputs) -> None:
         """A range topic that is silent while others are heard is told once, and the rest again and again."""
-        inputs, now = self._inputs, time.monotonic()
-        missing, due = inputs.missing_topics(), []
+        now, missing, due = time.monotonic(), inputs.missing_topics(), []
         for topic in inputs.silent_topics():
-            seconds = now - max(inputs.heard_at[topic], self._active_since)
+            seconds = now - max(inputs.heard_at[topic], inputs.began, self._active_since)
             is_news = seconds > SILENT_SECONDS and (topic in missing or seconds < REMINDER_SECONDS)
             if is_news and self._reminders.is_due((topic, math.isfinite(inputs.heard_at[topic]))):
                 due.append(topic)
         if due:
             self.get_logger().warning(inputs.complaint(due))
 
-    def _log_pose(self) -> None:
-        advice, told, estimate = self._outputs.pose_advice, self._told_advice, self._worker.mapper.estimate
+    def _log_pose(self, robot: str) -> None:
+        advice, told, estimate = (
+            self._outputs.robots[robot].advice,
+            self._told_advice.get(robot),
+            self._worker.mapper.estimate,
+        )
         if isinstance(estimate, Estimate) and estimate.health.pose_sigma:
             return  # The checks have told the cause, which has a remedy of its own.
-        if advice and advice != told and self._reminders.is_due(advice):
-            self._told_advice = advice
-            self.get_logger().warning(advice + HELD_BACK * self._outputs.holds_transform)
+        whose = f"{robot}: " * bool(robot)
+        if advice and advice != told and self._reminders.is_due((robot, advice)):
+            self._told_advice[robot] = advice
+            self.get_logger().warning(whose + advice + HELD_BACK * self._outputs.holds_transform(robot))
         elif told and not advice:
-            self._told_advice = ""
-            self.get_logger().info("The robot's pose is known.")
+            del self._told_advice[robot]
+            self.get_logger().info(f"{whose}The robot's pose is known.")
 
     def _log_warnings(self) -> None:
         for warning in self._worker.mapper.drain_warnings():

@@ -6,8 +6,10 @@ from typing import Any
 
 from rclpy.exceptions import ParameterException
 from rclpy.node import Node
+from rclpy.publisher import PublisherEventCallbacks
 from rclpy.qos import QoSPolicyKind, QoSProfile
 from rclpy.qos_overriding_options import QoSOverridingOptions
+from rclpy.subscription import SubscriptionEventCallbacks
 
 from nfisam_ros.errors import InputError
 
@@ -15,12 +17,31 @@ PREFIX = "qos_overrides."
 _POLICIES = QoSPolicyKind.HISTORY, QoSPolicyKind.DEPTH, QoSPolicyKind.RELIABILITY, QoSPolicyKind.DURABILITY
 
 
-def publisher(node: Node, kind: type, topic: str, qos: QoSProfile) -> Any:
-    return _create(node, "publisher", topic, qos, msg_type=kind)
+def publisher(node: Node, kind: type, topic: str, qos: QoSProfile, is_watched: bool = True) -> Any:
+    """One that `is_watched` warns of subscribers that cannot hear it, which costs the executor time at each wake."""
+    return _create(
+        node,
+        "publisher",
+        topic,
+        qos,
+        msg_type=kind,
+        event_callbacks=PublisherEventCallbacks(use_default_callbacks=is_watched),
+    )
 
 
-def subscription(node: Node, kind: type, topic: str, callback: Any, qos: QoSProfile) -> Any:
-    return _create(node, "subscription", topic, qos, msg_type=kind, callback=callback)
+def subscription(
+    node: Node, kind: type, topic: str, callback: Any, qos: QoSProfile, group: Any = None, is_watched: bool = True
+) -> Any:
+    return _create(
+        node,
+        "subscription",
+        topic,
+        qos,
+        msg_type=kind,
+        callback=callback,
+        callback_group=group,
+        event_callbacks=SubscriptionEventCallbacks(use_default_callbacks=is_watched),
+    )
 
 
 def unused_overrides(node: Node, is_awaited: Callable[[str], object]) -> list[str]:

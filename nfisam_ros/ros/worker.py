@@ -110,8 +110,9 @@ class Worker:
         """At a bounded rate. An estimate that comes too soon is shown later, unless a newer one has come."""
         mapper, began, worked = self.mapper, time.monotonic(), time.thread_time()
         estimate = mapper.estimate
-        if estimate and estimate is not self._shown and self._outputs.is_active and began >= self._next_display:
-            self._shown = estimate
+        shown = estimate, self._outputs.wishes
+        if estimate and shown != self._shown and self._outputs.is_active and began >= self._next_display:
+            self._shown = shown
             self._outputs.publish_map(mapper, estimate)
             self._diagnostics.record_calibration(mapper, estimate)
             seconds = time.thread_time() - worked

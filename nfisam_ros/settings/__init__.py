@@ -8,6 +8,7 @@ from functools import reduce
 from typing import Any, get_type_hints
 
 from nfisam_ros.errors import InputError
+from nfisam_ros.settings.fleet import FleetSettings
 from nfisam_ros.settings.frontend import (
     BeaconSettings,
     KeyframeSettings,
@@ -41,12 +42,23 @@ class Settings:
     solver: SolverSettings = field(default_factory=SolverSettings)
     flow: FlowSettings = field(default_factory=FlowSettings)
     map: MapSettings = field(default_factory=MapSettings)
+    fleet: FleetSettings = field(default_factory=FleetSettings)
 
     def __post_init__(self) -> None:
         for name, value in self.values().items():
             coerce(name, value, _DESCRIPTIONS[name])
         if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", self.device):
             raise InputError(f"device must be auto, cpu, cuda or cuda:N, not {self.device!r}")
+        for _, name, value in self.fleet.assignments:
+            try:
+                replace(self, fleet=FleetSettings()).with_values({name: value})
+            except InputError as error:
+                raise InputError(f"fleet.overrides: {error}") from None
+
+    def of_robot(self, robot: str) -> "Settings":
+        """With what `fleet` says of it."""
+        values = self.fleet.values_of(robot)
+        return replace(self, fleet=FleetSettings()).with_values(values) if values else self
 
     def with_values(self, values: Mapping[str, Any]) -> "Settings":
         """A copy with these dotted names changed. Text and numbers are converted to each setting's type."""
@@ -60,6 +72,10 @@ class Settings:
             changes.setdefault(section, {})[key] = coerce(name, value, _DESCRIPTIONS[name])
         top = changes.pop("")
         return replace(self, **top, **{name: replace(getattr(self, name), **keys) for name, keys in changes.items()})
+
+    def with_live(self, other: "Settings") -> "Settings":
+        """A copy with the other's values of the settings that a running node takes."""
+        return self.with_values({name: value for name, value in other.held().items() if _DESCRIPTIONS[name].live})
 
     def values(self) -> dict[str, Any]:
         """By dotted name, in the types that ROS parameters and JSON hold."""
@@ -82,6 +98,13 @@ class Settings:
     def starting_from(self, values: Mapping[str, float]) -> "Settings":
         """A copy whose learning begins at these values. Settings that are set stay as they are."""
         return self.with_values({name: Learned(values[name]) for name in self.learned if name in values})
+
+    @property
+    def is_for_tracker(self) -> bool:
+        """Whether a node's inputs are other than one robot's odometry and ranges."""
+        own = self.input
+        others = own.reference_field, own.tdoa_topic, own.beacon_range_topic, own.fix_topic, own.navsat_topic
+        return any(others) or bool(own.map_topic) or self.fleet.is_on or not own.use_odometry
 
     @staticmethod
     def describe() -> dict[str, Description]:

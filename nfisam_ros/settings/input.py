@@ -43,8 +43,4 @@ class InputSettings:
     beacon_range_topic: str = setting("", "Topic of nfisam_ros/InterBeaconRange messages, if there are any.")
     fix_topic: str = setting("", "Topic of a PoseWithCovarianceStamped in the map's frame, as from AMCL.")
     navsat_topic: str = setting("", "Topic of a NavSatFix, from a satellite receiver.")
-
-    @property
-    def is_for_tracker(self) -> bool:
-        others = self.reference_field, self.tdoa_topic, self.beacon_range_topic, self.fix_topic, self.navsat_topic
-        return any(others) or not self.use_odometry
+    map_topic: str = setting("", "Topic of another node's nfisam_ros/BeaconMap, to localise in that map as it grows.")

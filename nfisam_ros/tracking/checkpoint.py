@@ -1,6 +1,6 @@
 """A tracker's checkpoint: the readings that it holds and its solutions. All else follows from one round on them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -9,12 +9,16 @@ from numpy.lib.recfunctions import structured_to_unstructured, unstructured_to_s
 from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.geodesy import Origin
 from nfisam_ros.frontend.report import Counts, Report
+from nfisam_ros.frontend.roster import KnownBeacon
 from nfisam_ros.graph.variables import Array
 from nfisam_ros.inference.state.serialization import decode, encode
-from nfisam_ros.mapping.checkpoint import TRACKER_PREFIX, read_arrays, write_arrays
+from nfisam_ros.mapping.checkpoint import TRACKER_PREFIX, SavedSettings, read_arrays, write_arrays
 from nfisam_ros.settings import Settings
+from nfisam_ros.tracking.atlas import Atlas
+from nfisam_ros.tracking.directory import Directory
+from nfisam_ros.tracking.holdings import Holdings, Scope
 from nfisam_ros.tracking.inbox import Inbox
-from nfisam_ros.tracking.readings import ROW, Readings
+from nfisam_ros.tracking.readings import ROW, TIMELESS, Stream
 from nfisam_ros.tracking.spline import Knots
 from nfisam_ros.tracking.state import State
 
@@ -24,37 +28,66 @@ _WORKED_IN = "range.scale", "range.offset", "odometry.axes", "odometry.heading"
 
 @dataclass(frozen=True, eq=False)
 class TrackedRun:
-    inbox: Inbox
-    rows: Array
-    odometry: Array
-    states: tuple[State, ...]
-    used: int
-    worked_in: dict[str, float | str]
+    directory: Directory
+    inboxes: dict[str, Inbox]
+    streams: dict[str, tuple[Array, Array]]
+    """Each robot's rows and its odometry."""
+    between_beacons: Array
+    heard: dict[str, frozenset[int]]
+    moved: dict[str, float]
+    submaps: list[tuple[Scope, tuple[State, ...]]]
+    used: dict[str, int]
+    saved: SavedSettings
 
     @classmethod
-    def of(cls, inbox: Inbox, held: Readings, states: tuple[State, ...], used: int) -> "TrackedRun":
-        worked_in = {name: inbox.settings.values()[name] for name in _WORKED_IN}
-        return cls(inbox, structured_to_unstructured(held.rows, np.float64), held.odometry, states, used, worked_in)
+    def of(cls, directory: Directory, inboxes: dict[str, Inbox], atlas: Atlas, used: dict[str, int]) -> "TrackedRun":
+        """It shares nothing that will be written to."""
+        held, own = (
+            atlas.held,
+            replace(directory, listed={}, numbers=dict(directory.numbers), robots=set(directory.robots)),
+        )
+        saved = SavedSettings.of(atlas.settings, directory.listed)
+        copies = {robot: inbox.copy(own) for robot, inbox in inboxes.items()}
+        streams = {robot: (_plain(each), each.odometry) for robot, each in held.streams.items()}
+        submaps = [(each.scope, each.states) for each in atlas.submaps]
+        between = _plain(held.between_beacons)
+        return cls(own, copies, streams, between, dict(held.heard), dict(held.moved), submaps, dict(used), saved)
 
     @property
-    def held(self) -> Readings:
-        return Readings(unstructured_to_structured(self.rows, ROW), self.odometry)
+    def held(self) -> Holdings:
+        """The survey may have been mended since, so the entries that were set aside are tried again."""
+        streams = {robot: Stream(_rows(rows), odometry) for robot, (rows, odometry) in self.streams.items()}
+        moved = {each: since for each, since in self.moved.items() if since != TIMELESS}
+        return Holdings(tuple(self.directory.numbers), streams, Stream(_rows(self.between_beacons)), self.heard, moved)
 
 
-def write_run(path: Path, run: TrackedRun) -> None:
-    write_arrays(path, {TRACKER_PREFIX + name: array for name, array in encode(run).items()}, lambda: _read(path))
+def write_run(path: Path, run: TrackedRun, replaces: bytes) -> bytes:
+    """Returns the file's digest. A file that has the digest it `replaces` need not be read to know that it is ours."""
+    arrays = {TRACKER_PREFIX + name: array for name, array in encode(run).items()}
+    return write_arrays(path, arrays, lambda: _read(path), replaces)
 
 
-def read_run(path: Path, settings: Settings, origin: Origin | None) -> TrackedRun:
-    run, values = _read(path), settings.values()
-    differences = [
-        f"{name} is {values[name]}, not {then}" for name, then in run.worked_in.items() if values[name] != then
-    ]
-    if origin and run.inbox.origin not in (None, origin):
-        differences.append(f"map.origin is not {list(vars(run.inbox.origin).values())}")
+def read_run(path: Path, settings: Settings | None, origin: Origin | None) -> TrackedRun:
+    run, differences = _read(path), []
+    for robot in run.inboxes if settings else ():
+        then, now = (each.of_robot(robot).values() for each in (run.saved.settings, settings) if each)
+        whose = f" of {robot}" * bool(robot)
+        differences += [
+            f"{name}{whose} is {now[name]}, not {then[name]}" for name in _WORKED_IN if now[name] != then[name]
+        ]
+    if origin and run.directory.origin not in (None, origin):
+        differences.append(f"map.origin is not {list(vars(run.directory.origin).values())}")
     if differences:
         raise InputError(f"the checkpoint {path} cannot be resumed: {differences[0]}. Restore that, or move it away")
     return run
+
+
+def _plain(stream: Stream) -> Array:
+    return np.asarray(structured_to_unstructured(stream.rows, np.float64))
+
+
+def _rows(plain: Array) -> Array:
+    return np.asarray(unstructured_to_structured(plain, ROW)) if len(plain) else np.empty(0, ROW)
 
 
 def _read(path: Path) -> TrackedRun:
@@ -67,7 +100,9 @@ def _read(path: Path) -> TrackedRun:
         )
     try:
         # Checkpoints hold these classes' names and fields.
-        run: TrackedRun = decode(own, [TrackedRun, Inbox, Report, Counts, Origin, State, Knots])
+        run: TrackedRun = decode(
+            own, [TrackedRun, SavedSettings, KnownBeacon, Directory, Inbox, Scope, Report, Counts, Origin, State, Knots]
+        )
     except InputError as error:
         raise InputError(f"the checkpoint {path} cannot be used: {error}") from None
     return run

@@ -10,18 +10,25 @@ from nfisam_ros.graph.variables import Array
 from nfisam_ros.tracking.kinds import FIX_X, FIX_Y
 from nfisam_ros.tracking.problem import Problem
 from nfisam_ros.tracking.site import Site
-from nfisam_ros.tracking.state import Shared, State
+from nfisam_ros.tracking.state import YAW, State
 
 _LEVEL_METRES = 0.15
 """A path whose height varies by less cannot tell a beacon above it from one below."""
 _FLAT_SHARE, _CROSSING_SHARE, _MOST_STAYS = 0.1, 0.1, 4
 """Beacons lie in a plane if they are so flat. A path may cross it where it comes within this share of its furthest."""
-_MIRROR = np.diag([1.0, -1.0, 1.0])
+MIRROR = np.diag([1.0, -1.0, 1.0])
 
 
 def rule_of(site: Site) -> str:
-    """What fixes the frame: "fixes", "survey", or else the order of the "beacons"."""
-    return "fixes" if site.has_fixes else "survey" if site.is_surveyed.any() else "beacons"
+    """What fixes the frame: "fixes", "survey", the first robot's "start", or the order of the "beacons"."""
+    if site.has_fixes or site.is_surveyed.any():
+        return "fixes" if site.has_fixes else "survey"
+    return "start" if site.odometers[0] else "beacons"
+
+
+def ranked(site: Site) -> list[int]:
+    """The beacons in the order in which they fix the frame: by id, and the surveyed ones first."""
+    return sorted(range(len(site.ids)), key=lambda each: (not site.is_surveyed[each], site.ids[each]))
 
 
 def is_handed_by_rule(site: Site) -> bool:
@@ -33,7 +40,7 @@ def anchors(problem: Problem, state: State) -> tuple[Array, Array]:
     """Where the state has the surveyed beacons and the fixes, and where they are said to be in plan."""
     site, rows = problem.site, problem.readings.rows
     own, east, north = site.is_surveyed & state.is_placed, rows[rows["kind"] == FIX_X], rows[rows["kind"] == FIX_Y]
-    ours = np.vstack([state.beacons[own, :3], state.knots.at(state.path[:, :3], east["stamp"])])
+    ours = np.vstack([state.beacons[own, :3], state.knots.at(state.path[:, :3], east["stamp"], east["robot"])])
     return ours, np.vstack([site.given[0][own, :2], np.column_stack([east["value"], north["value"]])])
 
 
@@ -46,8 +53,8 @@ def aligned(problem: Problem, state: State) -> State:
     arms, wanted = (ours[:, :2] - centre) @ [1, 1j], (given - target) @ [1, 1j]
     plain, mirrored = np.vdot(arms, wanted), np.vdot(arms.conj(), wanted)
     if is_mirrored := not state.has_yaw and abs(mirrored) > 1.001 * abs(plain):
-        turn = _MIRROR
-    turn = _about_z(np.angle(mirrored if is_mirrored else plain)) @ turn
+        turn = MIRROR
+    turn = about_z(np.angle(mirrored if is_mirrored else plain)) @ turn
     return state.moved(turn, np.append(target - turn[:2, :2] @ centre, 0.0))
 
 
@@ -73,25 +80,28 @@ def is_level(state: State) -> bool:
 
 def upright(site: Site, state: State, beacons: Array) -> Array:
     """Above a level path, those beacons whose heights are not given. `beacons` may have leading axes."""
-    level, folded = state.scalars[Shared.LEVEL], beacons.copy()
+    level, folded = state.level, beacons.copy()
     if is_level(state):
         is_free = np.isnan(site.given[0][:, 2])
         folded[..., 2] = np.where(is_free, level + np.abs(beacons[..., 2] - level), beacons[..., 2])
     return folded
 
 
-def framed(site: Site, state: State) -> State:
+def framed(problem: Problem, state: State) -> State:
     """The first beacon by id is over the origin, the next is along x, and the one furthest from that axis is at y > 0.
 
     Surveyed beacons come first in that order, and stay where they are. The beacons are above the path on the whole.
+    With odometry and no survey, the map begins as the first robot's odometry frame.
     """
+    site = problem.site
     state = replace(state, beacons=upright(site, state, state.beacons))
-    order = sorted(
-        np.flatnonzero(state.is_placed).tolist(), key=lambda each: (not site.is_surveyed[each], site.ids[each])
-    )
-    if not order:
+    if problem.steps and rule_of(site) == "start":
+        ours, read = state.path[0], problem.steps.track[0]
+        turn = about_z(read[YAW] - ours[YAW])
+        return state.moved(turn, (read[:3] - turn @ ours[:3]) * [1, 1, 0])
+    if not (order := [each for each in ranked(site) if state.is_placed[each]]):
         return state
-    level, surveyed = state.scalars[Shared.LEVEL], int(site.is_surveyed[order].sum())
+    level, surveyed = state.level, int(site.is_surveyed[order].sum())
     if not (site.has_heights or state.has_yaw) and state.beacons[order, 2].mean() < level:
         state = state.moved(np.diag([1.0, 1.0, -1.0]), np.array([0.0, 0.0, 2 * level]))
     if site.has_fixes or surveyed > 2:
@@ -99,15 +109,15 @@ def framed(site: Site, state: State) -> State:
     origin = state.beacons[order[0], :3] * [1, 1, 0]
     arms = (state.beacons[order, :2] - origin[:2]) @ [1, 1j]
     along = np.angle(arms[min(1, len(arms) - 1)])
-    turn = _about_z(-along)
+    turn = about_z(-along)
     beside = arms if len(arms) > 2 else (state.path[:, :2] - origin[:2]) @ [1, 1j]
     sides = (beside * np.exp(-1j * along)).imag
     if is_handed_by_rule(site) and (sides[np.abs(sides).argmax()] < 0) != site.settings.map.mirror:
-        turn = _MIRROR @ turn
-    turn = _about_z(along * (surveyed == 2)) @ turn
+        turn = MIRROR @ turn
+    turn = about_z(along * (surveyed == 2)) @ turn
     return state.moved(turn, origin * (surveyed > 0) - turn @ origin)
 
 
-def _about_z(angle: float) -> Array:
+def about_z(angle: float) -> Array:
     cos, sin = np.cos(angle), np.sin(angle)
     return np.array([[cos, -sin, 0.0], [sin, cos, 0.0], [0.0, 0.0, 1.0]])

@@ -1,7 +1,7 @@
 """The errors of each term, and how they are learned from its residuals."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,34 +22,57 @@ _LONGEST_LAG = 25
 """Rows of a link. An error that lasts longer looks like the beacon's offset, which has a variable of its own."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Errors:
-    """A mixture of good readings, blocked ones and wild ones. A prior has only the first."""
+    """A mixture of good readings, blocked ones and wild ones. A prior has only the first.
 
-    sigma: float
-    usual: float = 0.0
+    Each array has an entry for each robot, so that one robot's bad readings do not make another's count less.
+    """
+
+    sigma: Array
+    usual: Array
     """What learning is drawn towards. Zero if the sigma is given."""
-    least: float = 0.0
-    blocked: float = 0.0
-    wild: float = 0.0
-    excess: float = 0.0
-    spread: float = 0.0
-    signs: tuple[int, ...] = ()
-    """Of the excess."""
-    lasting: float = 1.0
+    blocked: Array
+    wild: Array
+    excess: Array
+    spread: Array
+    lasting: Array
     """So many readings in a row are worth one, as they share their error."""
+    least: float
+    signs: tuple[int, ...]
+    """Of the excess."""
+    has_outliers: bool
 
     @classmethod
-    def learned(cls, usual: float, least: float, signs: tuple[int, ...] = (), wild: float = 0.0) -> "Errors":
-        return cls(usual, usual, least, 0.1 * bool(signs), wild, signs=signs)
+    def first(
+        cls,
+        sigmas: Array,
+        least: float = 0.0,
+        signs: tuple[int, ...] = (),
+        wild: float = 0.0,
+        learns: Sequence[bool] | bool = True,
+    ) -> "Errors":
+        ones = np.ones(len(sigmas))
+        shares = ones * 0.1 * bool(signs), ones * wild
+        return cls(sigmas, sigmas * np.array(learns), *shares, 0 * ones, 0 * ones, ones, least, signs, wild > 0)
 
-    def widened(self, sigma: float) -> "Errors":
-        return replace(self, sigma=max(self.sigma, sigma))
+    def of(self, robots: Array) -> "Errors":
+        """With an entry for each of these. One entry alone does for all."""
+        return self if len(self.sigma) == 1 else self._with(each[robots] for each in self._arrays)
+
+    def followed_by(self, other: "Errors") -> "Errors":
+        """With the other's entries for the robots that it lacks."""
+        return self._with(
+            np.append(ours, theirs[len(ours) :]) for ours, theirs in zip(self._arrays, other._arrays, strict=True)
+        )
+
+    def widened(self, sigma: Array | float) -> "Errors":
+        return replace(self, sigma=np.maximum(self.sigma, sigma))
 
     def weigh(self, residuals: Array) -> tuple[Array, Array, Array]:
         """Each one's cost in nats, and the precision and the mean of the Gaussian that stands in for the mixture."""
-        if not self.wild:
-            return (residuals / self.sigma) ** 2 / 2, np.full_like(residuals, self.sigma**-2), 0 * residuals
+        if not self.has_outliers:
+            return (residuals / self.sigma) ** 2 / 2, 0 * residuals + self.sigma**-2, 0 * residuals
         good, blocked, wild = self._densities(residuals)
         total, (excess, spread) = good + sum(blocked) + wild, self._blocked
         width = _WILD_WIDTH * self.sigma
@@ -61,29 +84,43 @@ class Errors:
         good, blocked, wild = self._densities(residuals)
         return np.asarray(good / (good + sum(blocked) + wild))
 
-    def refitted(self, residuals: Array, redundancies: Array) -> "Errors":
+    def refitted(self, residuals: Array, redundancies: Array, robots: Array) -> "Errors":
         """One step of expectation maximisation, with MacKay's count of what the fit has left of each residual."""
         own, shares = self, np.ones(len(residuals))
-        if self.wild:
-            own, shares = self._with_outliers(residuals), self.good_shares(residuals)
-        if not self.usual:
-            return own
-        left, squares = shares @ redundancies + 1e-9, shares @ residuals**2 + 1e-18
+        if self.has_outliers:
+            own, shares = self._with_outliers(residuals, robots), self.of(robots).good_shares(residuals)
+        left, squares = self._sums(robots, shares * redundancies) + 1e-9, self._sums(robots, shares * residuals**2)
         # The pull acts on the logarithm, as a term may be decades smaller than is usual.
         pull = _PRIOR_READINGS / (_PRIOR_READINGS + left)
-        sigma = float(math.sqrt(squares / left) ** (1 - pull) * self.usual**pull)
-        return replace(own, sigma=max(sigma, self.least))
+        sigma = np.sqrt((squares + 1e-18) / left) ** (1 - pull) * self.usual**pull
+        is_learned = (self.usual > 0) & (self._sums(robots) > 0)
+        return replace(own, sigma=np.where(is_learned, np.maximum(sigma, self.least), self.sigma))
 
-    def with_lasting(self, residuals: Array, links: Array, power: float) -> "Errors":
+    def with_lasting(self, residuals: Array, links: Array, robots: Array, power: float) -> "Errors":
         """The rows of each link come in their order."""
-        shares = self.good_shares(residuals)
-        # Outliers that come in runs are one event each, and must not outvote the rest by their number.
-        runs = 1 + (_lasting(shares - shares.mean(), links) - 1) * min(1.0, (1 - shares.mean()) / _MANY_OUTLIERS)
-        return replace(self, lasting=max(_lasting(shares * residuals, links), runs) ** power)
+        good, lasting = self.of(robots).good_shares(residuals), self.lasting.copy()
+        for robot in np.unique(robots):
+            own = robots == robot
+            shares, outliers = good[own], min(1.0, (1 - good[own].mean()) / _MANY_OUTLIERS)
+            # Outliers that come in runs are one event each, and must not outvote the rest by their number.
+            runs = 1 + (_lasting(shares - shares.mean(), links[own]) - 1) * outliers
+            lasting[robot] = max(_lasting(shares * residuals[own], links[own]), runs) ** power
+        return replace(self, lasting=lasting)
 
     @property
-    def _blocked(self) -> tuple[float, float]:
-        return max(self.excess, _LEAST_EXCESS * self.sigma), max(self.spread, _LEAST_SPREAD * self.sigma)
+    def _arrays(self) -> tuple[Array, ...]:
+        return self.sigma, self.usual, self.blocked, self.wild, self.excess, self.spread, self.lasting
+
+    def _with(self, arrays: Iterable[Array]) -> "Errors":
+        sigma, usual, blocked, wild, excess, spread, lasting = arrays
+        return Errors(sigma, usual, blocked, wild, excess, spread, lasting, self.least, self.signs, self.has_outliers)
+
+    @property
+    def _blocked(self) -> tuple[Array, Array]:
+        return np.maximum(self.excess, _LEAST_EXCESS * self.sigma), np.maximum(self.spread, _LEAST_SPREAD * self.sigma)
+
+    def _sums(self, robots: Array, values: Array | None = None) -> Array:
+        return np.bincount(robots, values, len(self.sigma))
 
     def _densities(self, residuals: Array) -> tuple[Array, list[Array], Array]:
         (excess, spread), width = self._blocked, _WILD_WIDTH * self.sigma
@@ -91,26 +128,27 @@ class Errors:
         wild = self.wild * width / math.pi / (width**2 + residuals**2)
         return (1 - self.blocked - self.wild) * _normal(residuals, self.sigma), blocked, wild
 
-    def _with_outliers(self, residuals: Array) -> "Errors":
-        good, blocked, wild = self._densities(residuals)
-        total, (excess, spread) = good + sum(blocked) + wild, self._blocked
-        own = replace(self, wild=float(np.clip((wild / total).mean(), _LEAST_SHARE, _MOST_WILD)))
+    def _with_outliers(self, residuals: Array, robots: Array) -> "Errors":
+        good, blocked, wild = self.of(robots)._densities(residuals)
+        total, (excess, spread), rows = good + sum(blocked) + wild, self._blocked, self._sums(robots).clip(1)
+        own = replace(self, wild=np.clip(self._sums(robots, wild / total) / rows, _LEAST_SHARE, _MOST_WILD))
         if not self.signs:
             return own
         shares, signed = np.array(blocked) / total, np.outer(self.signs, residuals)
-        count = shares.sum() + _PRIOR_OUTLIERS
-        mean = float((shares * signed).sum() + _PRIOR_OUTLIERS * excess) / count
-        variance = float((shares * (signed - mean) ** 2).sum() + _PRIOR_OUTLIERS * spread**2) / count
-        share = float(np.clip(shares.sum() / len(residuals), _LEAST_SHARE, _MOST_BLOCKED))
+        count = self._sums(robots, shares.sum(0))
+        mean = (self._sums(robots, (shares * signed).sum(0)) + _PRIOR_OUTLIERS * excess) / (count + _PRIOR_OUTLIERS)
+        squares = self._sums(robots, (shares * (signed - mean[robots]) ** 2).sum(0))
+        spread = np.sqrt((squares + _PRIOR_OUTLIERS * spread**2) / (count + _PRIOR_OUTLIERS))
         # A blocked path reads long, and must leave the short side to the good readings.
-        return replace(own, blocked=share, excess=max(mean, 1.5 * variance**0.5), spread=variance**0.5)
+        excess = np.maximum(mean, 1.5 * spread)
+        return replace(own, blocked=np.clip(count / rows, _LEAST_SHARE, _MOST_BLOCKED), excess=excess, spread=spread)
 
 
 Noise = Mapping[str, Errors]
 """By the name of the term."""
 
 
-def _normal(residuals: Array, sigma: float) -> Array:
+def _normal(residuals: Array, sigma: Array) -> Array:
     return np.asarray(np.exp(-0.5 * np.minimum((residuals / sigma) ** 2, 1000.0)) / (math.sqrt(math.tau) * sigma))
 
 

@@ -1,57 +1,69 @@
-"""The normal equations of a path and what it shares: a band with a dense border."""
+"""The normal equations of the paths and what they share: a band with a dense border."""
+
+from collections.abc import Iterable
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from nfisam_ros.graph.variables import Array
+from nfisam_ros.inference.kernels.band_kernels import accumulate, substitute
+from nfisam_ros.tracking.term import Term
 
 
 class Normal:
-    """The Cholesky factor of JᵀJ plus a diagonal. The first `size` unknowns lie in a band of that `width`."""
+    """The Cholesky factor of JᵀWJ plus a diagonal, for the first `count` unknowns.
 
-    def __init__(self, jacobian: sparse.csr_array, size: int, width: int) -> None:
-        entries, rest = (jacobian.T @ jacobian).tocoo(), jacobian.shape[1] - size
-        rows, columns, values = entries.row, entries.col, entries.data
-        self.size, self._band = size, np.zeros((width, size))
-        self._border, self._corner = np.zeros((size, rest), order="F"), np.zeros((rest, rest))
-        inside, beside, last = (rows < size) & (columns <= rows), rows < size, (rows >= size) & (columns >= size)
-        beside &= columns >= size
-        self._band[(rows - columns)[inside], columns[inside]] = values[inside]
-        self._border[rows[beside], columns[beside] - size] = values[beside]
-        self._corner[rows[last] - size, columns[last] - size] = values[last]
+    The paths' unknowns come first. If each stands at its entry of `places`, they lie in a band of that `width`.
+    """
+
+    def __init__(
+        self, weighed: Iterable[tuple[Term, Array]], places: Array, width: int, count: int, total: int
+    ) -> None:
+        self.size = size = len(places)
+        self._places, self._order = places, np.argsort(places)
+        self._band, self._border = np.zeros((size, width)), np.zeros((count, count - size))
+        everywhere = np.append(places, np.arange(size, total))
+        for term, weights in weighed:
+            accumulate(everywhere[term.columns], term.slopes, weights, self._band, self._border)
 
     def factor(self, diagonal: Array) -> "Normal":
         """A diagonal that ends with the band holds the other unknowns fixed."""
-        band = self._band.copy()
-        band[0] += diagonal[: self.size]
-        self._lower = linalg.cholesky_banded(band, lower=True, check_finite=False)
-        self._is_held = len(diagonal) == self.size
+        size, band = self.size, self._band.T.copy("F")
+        band[0] += diagonal[self._order]
+        self._lower = linalg.cholesky_banded(band, overwrite_ab=True, lower=True, check_finite=False)
+        self._is_held = len(diagonal) == size
         if not self._is_held:
-            self._coupling = self._through_band(self._border, "N")
-            corner = self._corner + np.diag(diagonal[self.size :]) - self._coupling.T @ self._coupling
+            # Most of a tag's scalars, and the beacons that it has not heard, touch no path.
+            self._used = np.flatnonzero(self._border[:size].any(0))
+            self._coupling = self._through_band(self._border[:size].take(self._used, 1), "N")
+            corner = self._border[size:].T + np.diag(diagonal[size:])
+            corner[np.ix_(self._used, self._used)] -= self._coupling.T @ self._coupling
             self._root = linalg.cholesky(corner, lower=True, check_finite=False)
         return self
 
     def solve(self, right: Array) -> Array:
         """For the columns of `right`."""
-        first = self._through_band(right[: self.size], "N")
+        first = self._through_band(right[self._order], "N")
         if self._is_held:
             return self.coloured(first)
-        rest = linalg.solve_triangular(self._root, right[self.size :] - self._coupling.T @ first, lower=True)
-        return self.coloured(np.vstack([first, rest]))
+        rest = right[self.size :].copy()
+        rest[self._used] -= self._coupling.T @ first
+        return self.coloured(np.vstack([first, linalg.solve_triangular(self._root, rest, lower=True)]))
 
     def coloured(self, white: Array) -> Array:
         """Columns of standard normal numbers become draws from the Gaussian that has this precision."""
         if self._is_held:
-            return self._through_band(white, "T")
+            return np.asarray(self._through_band(white, "T")[self._places])
         rest = linalg.solve_triangular(self._root, white[self.size :], lower=True, trans="T")
-        return np.vstack([self._through_band(white[: self.size] - self._coupling @ rest, "T"), rest])
+        first = self._through_band(white[: self.size] - self._coupling @ rest[self._used], "T")
+        return np.vstack([first[self._places], rest])
 
-    def last_rows(self, count: int) -> tuple[Array, Array]:
-        """Of the band's last unknowns, given the rest: their covariance, and their slopes in the rest."""
-        units = np.eye(self.size, count, count - self.size)
-        columns = self._through_band(self._through_band(units, "N"), "T")
-        return columns[-count:], -columns.T @ self._border
+    def conditional(self, sums: Array) -> tuple[Array, Array]:
+        """Of sums of the paths' unknowns, a column each, given the rest: their covariance and their slopes in it."""
+        half = self._through_band(sums[self._order], "N")
+        return half.T @ half, -self._through_band(half, "T").T @ self._border[: self.size]
 
     def _through_band(self, right: Array, transposed: str) -> Array:
-        return np.asarray(linalg.lapack.dtbtrs(self._lower, right, uplo="L", trans=transposed)[0])
+        result = np.array(right, order="C")
+        substitute(np.ascontiguousarray(self._lower.T), result, transposed == "T")
+        return result

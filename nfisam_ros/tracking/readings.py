@@ -1,120 +1,161 @@
-"""The readings that the smoother holds, as arrays."""
+"""The readings that the smoother holds, as arrays: each robot's by itself, and several robots' together."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from nfisam_ros.graph.variables import Array
-from nfisam_ros.tracking.kinds import BEACON_RANGE, DIFFERENCE, FIX_X, RANGE
+from nfisam_ros.tracking.kinds import BEACON_RANGE, DIFFERENCE, FIX_X, RANGE, ROBOT_RANGE
 
-NO_BEACON = -1
+NO_BEACON = NO_ROBOT = -1
 TIMELESS = -(2.0**32)
 """The stamp of a range between beacons, which holds at any time."""
-ROW = np.dtype([("stamp", "f8"), ("kind", "i8"), ("first", "i8"), ("second", "i8"), ("value", "f8"), ("sigma", "f8")])
-"""`first` and `second` are beacons, by their number. A sigma of zero is left to be learned."""
+ROW = np.dtype(
+    [
+        *(("stamp", "f8"), ("kind", "i8"), ("first", "i8"), ("second", "i8"), ("value", "f8"), ("sigma", "f8")),
+        *(("ahead", "f8"), ("left", "f8"), ("up", "f8"), ("tag", "i8"), ("robot", "i8"), ("peer", "i8")),
+    ]
+)
+"""`first` and `second` are beacons, and `robot` and `peer` robots, by their number. A sigma of zero is left to be
+learned. `ahead`, `left` and `up` lead from where `sensor` has the robot's tag to the `tag` that took the reading."""
 
 _SHORTEST_SPACING = 0.2
 """Seconds between knots. A spline with these follows a running person to about a centimetre."""
+_ODOMETRY_SPACING = 0.8
+"""Odometry gives the shape of the path between its knots, so it needs fewer."""
 _READINGS_A_KNOT = 2
 _LEAST_MERGED = 3
 """The median of fewer readings would be spoilt by one outlier."""
 
 
 @dataclass(frozen=True, eq=False)
-class Readings:
-    """Both arrays are in the order of their stamps."""
+class Stream:
+    """One robot's readings. Both arrays are in the order of their stamps."""
 
     rows: Array = field(default_factory=lambda: np.empty(0, ROW))
     odometry: Array = field(default_factory=lambda: np.empty((0, 5)))
-    """Rows of stamp, x, y, z and an unwrapped yaw, on a track that goes on across odometry's resets."""
+    """Rows of stamp, x, y, z and the yaw, on a track that goes on across odometry's resets."""
 
-    def __add__(self, later: "Readings") -> "Readings":
-        rows = np.concatenate([self.rows, later.rows])
+    def __len__(self) -> int:
+        return len(self.rows) + len(self.odometry)
+
+    def __add__(self, later: "Stream") -> "Stream":
+        rows, odometry = joined([self.rows, later.rows]), np.concatenate([self.odometry, later.odometry])
         if (np.diff(rows["stamp"][max(len(self.rows) - 1, 0) :]) < 0).any():
-            rows = rows[np.argsort(rows["stamp"], kind="stable")]
-        newer = later.odometry[later.odometry[:, 0] > self.odometry[-1:, 0].max(initial=-np.inf)]
-        return Readings(rows, np.concatenate([self.odometry, newer]))
-
-    @property
-    def of_path(self) -> Array:
-        return np.asarray(self.rows[self.rows["kind"] != BEACON_RANGE])
-
-    @property
-    def count(self) -> int:
-        """Of the readings that the rows came from. A fix gives several."""
-        return int((self.rows["kind"] <= FIX_X).sum())
-
-    @property
-    def has_path(self) -> bool:
-        return bool(len(self.odometry) or (self.rows["kind"] != BEACON_RANGE).any())
+            rows = rows.take(np.argsort(rows["stamp"], kind="stable"))
+        if (np.diff(odometry[max(len(self.odometry) - 1, 0) :, 0]) <= 0).any():
+            odometry = odometry[np.unique(odometry[:, 0], return_index=True)[1]]
+        return Stream(rows, odometry)
 
     @property
     def latest(self) -> float:
         return float(max([*self.rows["stamp"][-1:], *self.odometry[-1:, 0]], default=-np.inf))
 
     @property
-    def spacing(self) -> float:
-        """Seconds between the knots of a path through these: a power of two times the shortest."""
-        periods = np.diff(np.unique(self.of_path["stamp"]))
+    def spacings(self) -> tuple[float, float]:
+        """The seconds within which a link's readings are merged, and those between the knots of a path through them."""
+        periods = np.diff(np.unique(self.rows["stamp"]))
         wanted = _READINGS_A_KNOT * np.median(periods) if len(periods) else 0.0
-        return float(_SHORTEST_SPACING * 2 ** round(np.log2(max(wanted / _SHORTEST_SPACING, 1.0))))
+        fine = float(_SHORTEST_SPACING * 2 ** round(np.log2(max(wanted / _SHORTEST_SPACING, 1.0))))
+        return fine, max(fine, _ODOMETRY_SPACING * bool(len(self.odometry)))
 
-    @property
-    def typical_distance(self) -> float:
-        rows = self.rows[self.rows["kind"] <= BEACON_RANGE]
-        # The difference of two ranges is about half of either.
-        metres = np.abs(rows["value"]) * (1 + (rows["kind"] == DIFFERENCE))
-        return max(float(np.median(metres)), 1.0) if len(rows) else 1.0
-
-    def between(self, first: float, last: float = np.inf) -> "Readings":
+    def between(self, first: float, last: float = np.inf) -> "Stream":
+        """With both ends."""
         rows, odometry = (
-            slice(*np.searchsorted(at, [first, last])) for at in (self.rows["stamp"], self.odometry[:, 0])
+            slice(at.searchsorted(first), at.searchsorted(last, "right"))
+            for at in (self.rows["stamp"], self.odometry[:, 0])
         )
-        return Readings(self.rows[rows], self.odometry[odometry])
+        return Stream(self.rows[rows], self.odometry[odometry])
 
     def stamps_after(self, first: float, seconds: float) -> list[float]:
         """The last stamp in each run of so many seconds from the first on, and in any case the latest."""
+        if self.latest < first + 2 * seconds:
+            return [self.latest]
         later = self.between(first + seconds)
-        stamps = np.sort(np.concatenate([later.of_path["stamp"], later.odometry[:, 0]]))
+        stamps = np.sort(np.concatenate([later.rows["stamp"], later.odometry[:, 0]]))
         return [*stamps[:-1][np.diff((stamps - first) // seconds) > 0][:-1].tolist(), self.latest]
 
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """Those of the robots that share a map, with its own numbers for them and for the beacons."""
+
+    rows: Array
+    odometry: Sequence[Array]
+    """By robot."""
+
+    @property
+    def of_path(self) -> Array:
+        return np.asarray(self.rows.compress(self.rows["kind"] != BEACON_RANGE))
+
+    @property
+    def has_path(self) -> bool:
+        return bool(any(map(len, self.odometry)) or (self.rows["kind"] != BEACON_RANGE).any())
+
+    @property
+    def typical_distance(self) -> float:
+        kinds = self.rows["kind"]
+        # The difference of two ranges is about half of either.
+        metres = (np.abs(self.rows["value"]) * (1 + (kinds == DIFFERENCE)))[(kinds < FIX_X) | (kinds == ROBOT_RANGE)]
+        return max(float(np.median(metres)), 1.0) if len(metres) else 1.0
+
     def only(self, is_kept: Array) -> "Readings":
-        return Readings(self.rows[is_kept], self.odometry)
+        return replace(self, rows=self.rows.compress(is_kept))
+
+    def of_robots(self, is_kept: Array) -> "Readings":
+        """Their ranges to the others are left out."""
+        rows, odometry = (
+            self.rows,
+            [own[: None if kept else 0] for own, kept in zip(self.odometry, is_kept, strict=True)],
+        )
+        is_own = is_kept[rows["robot"]] & np.append(is_kept, True)[rows["peer"]] & (rows["kind"] != BEACON_RANGE)
+        return Readings(rows.compress(is_own), odometry)
+
+    def since(self, firsts: Array) -> "Readings":
+        """From a stamp for each robot on."""
+        odometry = [own[own[:, 0].searchsorted(first) :] for own, first in zip(self.odometry, firsts, strict=True)]
+        return Readings(self.rows.compress(self.rows["stamp"] >= firsts[self.rows["robot"]]), odometry)
 
     def among(self, is_placed: Array) -> "Readings":
         """Without the rows that name a beacon which has no place."""
-        known = np.zeros(max(len(is_placed), *(self.rows[end].max(initial=0) + 1 for end in ("first", "second"))) + 1)
-        known[: len(is_placed)], known[NO_BEACON] = is_placed, True
-        return self.only(known[self.rows["first"]] * known[self.rows["second"]] > 0)
+        known = np.append(is_placed, True)
+        return self.only(known[self.rows["first"]] & known[self.rows["second"]])
 
-    def merged(self, spacing: float) -> Array:
-        """The rows, link by link. A link's readings between two knots give way to their median, if they are several.
+    def merged(self, seconds: Array) -> Array:
+        """The rows, link by link. A link's readings within their robot's seconds give way to their median, if several.
 
         All ranges between two beacons give one row, since their errors do not change.
         """
-        rows = self.rows
-        knots = np.where(rows["kind"] == BEACON_RANGE, 0, rows["stamp"] // spacing)
-        keys = np.stack([rows["value"], knots, links_of(rows)])
-        order = np.lexsort(keys)
-        rows, starts = rows[order], np.flatnonzero(np.diff(keys[1:, order], prepend=np.nan).any(0))
+        rows, links = self.rows, links_of(self.rows)
+        keys = np.stack([links, np.floor(rows["stamp"] / seconds[rows["robot"]]).astype(int)])
+        order = np.lexsort((rows["value"], *keys[::-1]))
+        rows, starts = rows.take(order), np.flatnonzero(np.diff(keys[:, order], prepend=-1).any(0))
         counts = np.diff(starts, append=len(rows))
         is_merged = (counts >= _LEAST_MERGED) | (rows["kind"][starts] == BEACON_RANGE)
-        medians = rows[starts + counts // 2]
+        medians = rows.take(starts + counts // 2)
         medians["value"] = (medians["value"] + rows["value"][starts + (counts - 1) // 2]) / 2
         medians["stamp"] = np.add.reduceat(rows["stamp"], starts) / counts if len(rows) else 0.0
-        rows = np.concatenate([medians[is_merged], rows[np.repeat(~is_merged, counts)]])
-        return np.asarray(rows[np.lexsort((rows["stamp"], links_of(rows)))])
+        rows = joined([medians.compress(is_merged), rows.compress(np.repeat(~is_merged, counts))])
+        return np.asarray(rows.take(np.lexsort((rows["stamp"], links_of(rows)))))
 
     def own_sigma(self) -> float | None:
         """Of one reading, from how far each lies off the line through its neighbours. None if there are too few."""
-        rows = self.rows[np.isin(self.rows["kind"], (RANGE, DIFFERENCE))]
-        rows = rows[np.argsort(links_of(rows), kind="stable")]
-        links = links_of(rows)
-        bends = np.diff(rows["value"], 2)[links[2:] == links[:-2]]
+        rows = self.rows.compress(np.isin(self.rows["kind"], (RANGE, DIFFERENCE, ROBOT_RANGE)))
+        order = np.argsort(links := links_of(rows), kind="stable")
+        bends = np.diff(rows["value"][order], 2)[links[order][2:] == links[order][:-2]]
         # A normal variable's median size is 0.675 sigma, and a second difference has six times its variance.
         return float(np.median(np.abs(bends)) / 0.675 / 6**0.5) if len(bends) > 10 else None
 
 
+def joined(parts: Sequence[Array]) -> Array:
+    """As bytes, since NumPy would compare the types field by field."""
+    return np.concatenate([np.ascontiguousarray(each).view(np.uint8) for each in parts]).view(ROW)
+
+
 def links_of(rows: Array) -> Array:
-    """A number that rows share if they are of one kind and name the same beacons. It grows with the kind."""
-    return np.asarray((rows["kind"] * 2**16 + rows["first"] + 1) * 2**16 + rows["second"] + 1)
+    """A number that rows share if they are of one kind and between the same radios. It grows with the kind."""
+    links = rows["kind"].copy()
+    for name in ("robot", "tag", "peer", "first", "second"):
+        links = links * 2**10 + rows[name] + 1
+    return np.asarray(links)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from nfisam_ros.graph.variables import Array
+from nfisam_ros.tracking.readings import links_of
 
 _STEP_SIGMAS, _LEAST_STEP = 4.0, 0.35
 """A step is so many times the usual change, and at least so many metres."""
@@ -19,11 +20,11 @@ _LONGEST_GAP, _LONGEST_SHADOW = 5.0, 100
 
 
 def shadowed(rows: Array) -> Array:
-    """Of ranges that come beacon by beacon, each in the order of its stamps."""
+    """Of ranges that come link by link, each in the order of its stamps."""
     flags = np.zeros(len(rows), bool)
     if len(rows) <= _NEIGHBOURS:
         return flags
-    seconds, is_same = np.diff(rows["stamp"]).clip(1e-3), np.diff(rows["first"]) == 0
+    seconds, is_same = np.diff(rows["stamp"]).clip(1e-3), np.diff(links_of(rows)) == 0
     changes = np.diff(rows["value"])
     steps = changes - median_filter(changes / seconds, _NEIGHBOURS) * seconds
     is_joined = is_same & (seconds < _LONGEST_GAP * np.median(seconds))

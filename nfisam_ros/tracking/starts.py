@@ -9,7 +9,7 @@ from nfisam_ros.graph.variables import Array
 from nfisam_ros.tracking.kinds import BEACON_RANGE, DIFFERENCE, RANGE
 from nfisam_ros.tracking.problem import Problem
 from nfisam_ros.tracking.spline import resampled
-from nfisam_ros.tracking.state import Shared, State
+from nfisam_ros.tracking.state import Sensor, State
 
 _OUTLYING = 0.05
 """So large a share of the bounds on a distance may come from outliers."""
@@ -26,7 +26,7 @@ def range_table(problem: Problem) -> Array:
     rows, knots, count = problem.rows, problem.knots, len(problem.site.ids)
     table = np.full((len(knots), count), np.nan)
     if len(own := rows[rows["kind"] == DIFFERENCE]):
-        at, first, second = knots.basis(own["stamp"])[0][:, 1], own["first"], own["second"]
+        at, first, second = knots.basis(own["stamp"], own["robot"])[0][:, 1], own["first"], own["second"]
         laplacian, sums = np.zeros((len(knots), count, count)), np.zeros((len(knots), count))
         for one, other, sign in ((first, second, 1), (second, first, -1)):
             np.add.at(laplacian, (at, one, one), 1.0)
@@ -37,7 +37,7 @@ def range_table(problem: Problem) -> Array:
         table[is_heard] = (levels - levels.min(1, keepdims=True))[is_heard]
         table += _NEAR_SHARE * problem.site.typical_distance
     own = rows[rows["kind"] == RANGE]
-    table[knots.basis(own["stamp"])[0][:, 1], own["first"]] = own["value"]
+    table[knots.basis(own["stamp"], own["robot"])[0][:, 1], own["first"]] = own["value"]
     return table
 
 
@@ -71,11 +71,11 @@ def guessed_map(problem: Problem, bounds: tuple[Array, Array], rng: np.random.Ge
     centring = np.eye(count) - 1 / max(count, 1)
     spreads, axes = np.linalg.eigh(-centring @ distances**2 @ centring / 2)
     beacons, scalars = np.zeros((count, 4)), site.scalar_priors[0].copy()
-    beacons[:, : min(count, 2)] = (axes * np.sqrt(spreads.clip(0)))[:, :-3:-1] * rng.choice([-1, 1], min(count, 2))
+    beacons[:, : min(count, 2)] = (axes * np.sqrt(spreads.clip(0)))[:, ::-1][:, :2] * rng.choice([-1, 1], min(count, 2))
     beacons[:, :2] += rng.normal(0, _JITTER**2 * site.typical_distance, (count, 2))
     # Mostly all above the path, and now and then on both sides of it.
     rises = rng.normal(site.rise[0], site.rise[1] / 2, count)
-    beacons[:, 2] = scalars[Shared.LEVEL] + (np.abs(rises) if rng.random() < 0.5 else rises)
+    beacons[:, 2] = scalars[0, Sensor.LEVEL] + (np.abs(rises) if rng.random() < 0.5 else rises)
     return State(problem.knots, np.zeros((len(problem.knots), 3)), beacons, scalars)
 
 
@@ -83,17 +83,20 @@ def with_given(problem: Problem, state: State) -> State:
     given = problem.site.given[0]
     is_given = np.isfinite(given) & (state.is_placed | problem.site.is_surveyed)[:, None]
     beacons = np.where(is_given, given, state.beacons)
-    usual = [0.0, 0.0, state.scalars[Shared.LEVEL] + problem.site.rise[0], state.scalars[Shared.OFFSET]]
+    usual = problem.site.usual_beacon(state)
     return replace(state, beacons=np.where(np.isnan(beacons) & np.isfinite(beacons[:, :1]), usual, beacons))
 
 
 def guessed_path(problem: Problem, table: Array, state: State, rng: np.random.Generator) -> State:
     """At each knot, among the beacons that are heard, and closest to the nearest."""
     weights = np.nan_to_num(table.clip(0.1) ** -2)[:, : len(state.beacons)] * state.is_placed
-    path, is_heard = np.zeros((len(problem.knots), 3)), weights.any(1)
-    if is_heard.any():
-        places = weights[is_heard] @ np.nan_to_num(state.beacons[:, :3]) / weights[is_heard].sum(1, keepdims=True)
-        path = resampled(problem.knots.centres, problem.knots.centres[is_heard], places)
-    path[:, 2] = state.scalars[Shared.LEVEL]
-    path += rng.normal(0, _JITTER * problem.site.typical_distance, 3) * [1, 1, problem.site.has_heights]
+    knots, centres = problem.knots, problem.knots.centres
+    path = np.zeros((len(knots), 3))
+    for part in knots.parts:
+        if len(own := part.start + np.flatnonzero(weights[part].any(1))):
+            places = weights[own] @ np.nan_to_num(state.beacons[:, :3]) / weights[own].sum(1, keepdims=True)
+            path[part] = resampled(centres[part], centres[own], places)
+    path[:, 2] = state.scalars[knots.robots, Sensor.LEVEL]
+    jitter = rng.normal(0, _JITTER * problem.site.typical_distance, (len(knots.parts), 3))
+    path += jitter[knots.robots] * [1, 1, problem.site.has_heights]
     return replace(state, knots=problem.knots, path=path)

@@ -23,6 +23,7 @@ _WAY = 2.0
 _STRIDE = 5
 """Knots. Over fewer, the jitter of a standing tag would pass for way."""
 _LEAST_ROWS, _LEAST_MISS, _MISS_SIGMAS = 20, 0.3, 4.0
+_TELLING_ROWS = 5
 _LEAST_BEACONS = 5
 """Fewer cannot do without one."""
 _TRIED, _DOUBTFUL_SHARE = 2, 0.1
@@ -41,11 +42,37 @@ class Move(NamedTuple):
     """With it there."""
 
 
+def without_doubtful(problem: Problem, state: State, noise: Noise, rng: np.random.Generator) -> Problem:
+    """Without the latest readings of a beacon that has begun to miss, wherever it is put, while the others fit.
+
+    It may have been moved. Until there are enough readings to tell, a whole map could bend to fit them all.
+    """
+    with np.errstate(invalid="ignore"):  # A beacon that has no place yet misses nothing.
+        rows, misses = _misses(problem, state, noise)
+    latest = [
+        own[np.argsort(rows["stamp"][own])]
+        for own in (np.flatnonzero(_names(rows, k)) for k in range(len(state.beacons)))
+    ]
+    is_kept, every = np.ones(len(problem.readings.rows), bool), problem.readings.rows
+    for number, own in enumerate(latest):
+        if len(own) < _LEAST_ROWS or misses[own[-_TELLING_ROWS:]].mean() < _FITTING_SHARE:
+            continue
+        again = _misses(problem, with_best_places(problem, state, noise, np.array([number]), rng), noise)[1][own]
+        since = rows["stamp"][own[-_onset(misses[own][::-1])]]
+        others = misses[(rows["stamp"] >= since) & ~_names(rows, number)]
+        if again.sum() > misses[own].sum() / 2 and len(others) and others.mean() < _DOUBTFUL_SHARE:
+            is_kept &= ~(_names(every, number) & (every["stamp"] >= since))
+    return problem if is_kept.all() else problem.with_readings(problem.readings.only(is_kept))
+
+
+def _onset(misses: Array) -> int:
+    """After how many of them most no longer miss."""
+    return int(np.argmax(np.append(0.0, np.cumsum(misses - _MISSING_SHARE))))
+
+
 def find_move(problem: Problem, state: State, noise: Noise, rng: np.random.Generator) -> Work[Move | None]:
     site, readings = problem.site, problem.readings
-    steps = np.linalg.norm(np.diff(state.path[::-_STRIDE, :3], axis=0), axis=1)
-    back = int(np.searchsorted(steps.cumsum(), _WAY * site.typical_distance))
-    if back == len(steps) or len(site.ids) < _LEAST_BEACONS:
+    if len(site.ids) < _LEAST_BEACONS:
         return None
     rows, misses = _misses(problem, state, noise)
     shares = np.array(
@@ -53,27 +80,39 @@ def find_move(problem: Problem, state: State, noise: Noise, rng: np.random.Gener
     )
     for number in np.argsort(-shares)[: min(_TRIED, (shares > _DOUBTFUL_SHARE).sum())].tolist():
         others = readings.only(~_names(readings.rows, number))
-        if not others.has_path:
+        if not others.has_path or (late := _late(problem, state, rows[_names(rows, number)])) is None:
             continue
-        rest = Problem(site, others, problem.knots.spacing)
+        rest = problem.with_readings(others)
         fitted = (yield from annealed(rest, state.on(rest.knots), noise)).state.on(problem.knots)
         # Among walls the path without a beacon is too poor to judge it by.
         if _misses(rest, fitted.on(rest.knots), noise)[1].mean() > _CLEAR_SHARE:
             continue
-        if move := _tried(problem, fitted, noise, number, state.knots.centres[::-_STRIDE][back], rng):
+        if move := _tried(problem, fitted, noise, number, late, rng):
             return move
     return None
+
+
+def _late(problem: Problem, state: State, rows: Array) -> float | None:
+    """The stamp since which the robots have gone so far while they took these rows. None if they never have."""
+    knots = state.knots
+    own = np.unique(knots.basis(rows["stamp"], rows["robot"])[0][:, 1] // _STRIDE) * _STRIDE
+    own = own[own + _STRIDE < len(knots)]
+    own = own[knots.keys[own + _STRIDE] - knots.keys[own] == _STRIDE]
+    own = own[np.argsort(-knots.centres[own])]
+    way = np.linalg.norm((state.path[own + _STRIDE] - state.path[own])[:, :3], axis=1).cumsum()
+    back = int(np.searchsorted(way, _WAY * problem.site.typical_distance))
+    return float(knots.centres[own[back]]) if back < len(own) else None
 
 
 def _tried(
     problem: Problem, state: State, noise: Noise, number: int, late: float, rng: np.random.Generator
 ) -> Move | None:
-    site, spacing = problem.site, problem.knots.spacing
+    site, all_stamps = problem.site, problem.readings.rows["stamp"]
     free = replace(site, listed={each: own for each, own in site.listed.items() if each != site.ids[number]})
 
     def placed(first: float, last: float) -> tuple[State, Array, Array]:
         """By the readings between these stamps. Then the stamps of all the beacon's rows, and which of them miss."""
-        part = Problem(free, problem.readings.between(first, last), spacing)
+        part = problem.with_readings(problem.readings.only((all_stamps >= first) & (all_stamps < last)), free)
         beacons = with_best_places(part, state.on(part.knots), noise, np.array([number]), rng).beacons
         rows, misses = _misses(problem, found := replace(state, beacons=beacons), noise)
         own = np.flatnonzero(_names(rows, number))
@@ -83,7 +122,7 @@ def _tried(
     new, stamps, misses = placed(late, np.inf)
     if (stamps >= late).sum() < _LEAST_ROWS or misses[stamps >= late].mean() > 1 - _FITTING_SHARE:
         return None
-    onset = int(np.argmax(np.append(0.0, np.cumsum(misses - _MISSING_SHARE))))
+    onset = _onset(misses)
     if _LEAST_ROWS <= onset < len(stamps):
         old, _, before = placed(stamps[0], stamps[onset])
         place, is_explained = old.beacons[number], before[:onset].mean() < 1 - _FITTING_SHARE
@@ -92,7 +131,8 @@ def _tried(
         is_explained &= max(at_one[:onset].mean(), at_one[onset:].mean()) > _MISSING_SHARE
     else:
         place, is_explained = site.given[0][number], misses.mean() < 1 - _FITTING_SHARE
-    is_far = np.linalg.norm((new.beacons[number] - place)[:2]) > max(_LEAST_MOVE, _MISS_SIGMAS * noise["range"].sigma)
+    least = max(_LEAST_MOVE, _MISS_SIGMAS * np.median(noise["range"].sigma))
+    is_far = np.linalg.norm((new.beacons[number] - place)[:2]) > least
     return (
         Move(number, stamps[onset] if _LEAST_ROWS <= onset < len(stamps) else TIMELESS, new)
         if is_far and is_explained
@@ -109,7 +149,7 @@ def _misses(problem: Problem, state: State, noise: Noise) -> tuple[Array, Array]
     rows, misses = [problem.rows[:0]], [np.zeros(0, bool)]
     for group, term in zip(problem.groups, problem.measured(state), strict=True):
         if group.rows["kind"][0] <= DIFFERENCE:
-            sigmas = noise[group.name.removeprefix("shadowed ")].sigma * group.sigmas
+            sigmas = noise[group.name.removeprefix("shadowed ")].of(term.robots).sigma * group.sigmas
             rows.append(group.rows)
             metres = term.residuals * group.sigmas
             misses.append(np.abs(metres) > np.maximum(_MISS_SIGMAS * sigmas, _LEAST_MISS))

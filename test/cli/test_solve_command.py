@@ -1,6 +1,5 @@
 import json
 import math
-import re
 import signal
 import subprocess
 import sys
@@ -223,7 +222,8 @@ def test_the_summary_and_the_picture_name_suspects_by_their_ids_and_say_how_the_
     assert main(["solve", str(tmp_path / "log"), "--out", str(tmp_path / "run")]) == 0
     printed, run = capsys.readouterr(), read_run(tmp_path / "run")
     assert printed.err.count("warning: Beacon '1' repeats") == printed.out.count("Warning: Beacon '1' repeats") == 1
-    assert re.search(r"Still ambiguous: (\d, )*ring\n", printed.out) and "ranges agree with the estimate" in printed.out
+    assert printed.out.startswith("Look into this") and max(map(len, printed.out.splitlines()[:-1])) <= 100
+    assert "ring could be anywhere on a ring" in printed.out and "ranges agree with the estimate" in printed.out
     assert run.report["suspect_beacons"] == ["1"]
     assert {text.get_text() for text in figures[0].axes[0].texts} == {"0", "1 (suspect)", "2", "3", "4", "5", "ring"}
 

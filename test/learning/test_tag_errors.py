@@ -13,7 +13,7 @@ from nfisam_ros.frontend.terms import AHEAD, LATENCY, LEFT, PATTERN_COS, PATTERN
 from nfisam_ros.frontend.track import Waypoint
 from nfisam_ros.io.beacon_map import read_beacon_map
 from nfisam_ros.io.logs import Log
-from nfisam_ros.mapping.learning.camera import are_depths
+from nfisam_ros.mapping.learning.camera import are_depths, sightings_of
 
 
 def quirky(*flaws):
@@ -111,7 +111,7 @@ def test_raw_odometry_tells_depths_from_distances(share, view, expected):
             if abs(np.angle(seen := (beacon - place) * np.exp(-1j * yaw))) < view:
                 reading = share * seen.real + (1 - share) * abs(seen) + rng.normal(0, 0.03)
                 ranges.append(PlacedRange(at, (name,), reading, 0.0, 5.0, None))
-    assert are_depths(ranges) is expected
+    assert are_depths(sightings_of(ranges)) is expected
 
 
 def test_an_exported_map_carries_the_spread_of_its_heights_and_offsets(tmp_path):

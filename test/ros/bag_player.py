@@ -8,7 +8,7 @@ from pathlib import Path
 import rclpy
 from rosbags.rosbag2 import Reader
 
-from nfisam_ros.ros.inputs import STATIC_QOS
+from nfisam_ros.ros.sensors import STATIC_QOS
 
 parser = argparse.ArgumentParser()
 parser.add_argument("command", nargs=2)

@@ -16,7 +16,7 @@ from tf2_msgs.msg import TFMessage
 
 from nfisam_ros.frontend.measurements import OdometryReading
 from nfisam_ros.io.bags.types import standard_types
-from nfisam_ros.ros.inputs import STATIC_QOS
+from nfisam_ros.ros.sensors import STATIC_QOS
 
 OWN_TF = "--ros-args", "-r", "/tf:=tf", "-r", "/tf_static:=tf_static"
 ELSEWHERE = np.array([500.0, 0.0, 0.0])

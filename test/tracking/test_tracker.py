@@ -15,6 +15,8 @@ from nfisam_ros.frontend.geodesy import Origin
 from nfisam_ros.frontend.measurements import DifferenceReading, FixReading, GeodeticFixReading, RangeReading
 from nfisam_ros.mapper import Mapper
 from nfisam_ros.tracking.forgetting import thinned
+from nfisam_ros.tracking.readings import Stream
+from nfisam_ros.tracking.spline import Knots
 
 WALK = Walk(seconds=36, rate=20, offsets=0.3)
 
@@ -34,7 +36,7 @@ def self_surveyed():
 
 
 def path_error(walk, estimate, axes=3):
-    return np.sqrt(np.square(estimate.path[:, :3] - walk.path(estimate.stamps))[:, :axes].sum(1).mean())
+    return np.sqrt(np.square(estimate.track.path[:, :3] - walk.path(estimate.track.stamps))[:, :axes].sum(1).mean())
 
 
 def distance_errors(walk, survey):
@@ -57,7 +59,9 @@ def test_a_walk_surveys_its_beacons_and_the_frame_follows_the_rule():
 def test_the_map_can_be_mirrored_and_a_checkpoint_takes_up_a_survey(tmp_path):
     self_surveyed().save(path := tmp_path / "run.npz")
     plain, mirrored = self_surveyed(), Tracker.load(path, Settings().with_values({"map.mirror": True}))
-    np.testing.assert_allclose(mirrored.estimate.path[:, :2], plain.estimate.path[:, :2] * [1, -1], atol=0.3)
+    np.testing.assert_allclose(
+        mirrored.estimate.track.path[:, :2], plain.estimate.track.path[:, :2] * [1, -1], atol=0.3
+    )
     assert mirrored.counts() == plain.counts()
     three = {name: values[:3] for name, values in WALK.survey.items() if name != "beacons.z"}
     assert path_error(WALK, Tracker.load(path, Settings().with_values(three)).estimate, axes=2) < 0.3
@@ -71,13 +75,13 @@ def test_an_exported_map_places_the_next_walk(tmp_path):
     first, path = self_surveyed(), tmp_path / "map.csv"
     assert first.export_map(path) == 6
     second = solved(WALK.log("range").readings()[:200], {"beacons.file": str(path)}).estimate
-    assert np.abs(second.path[:, :2] - first.estimate.path[: len(second.path), :2]).mean() < 0.3
+    assert np.abs(second.track.path[:, :2] - first.estimate.track.path[: len(second.track.path), :2]).mean() < 0.3
 
 
 def test_the_live_track_has_a_velocity_and_an_honest_spread():
     tracker, tags = Tracker(Settings().with_values(WALK.survey)), []
     for estimate in tracker.replay(WALK.log("range").readings()):
-        tags += [estimate.tag] * (estimate.stamp > START + 15)
+        tags += [estimate.track.tag] * (estimate.stamp > START + 15)
     stamps = np.array([tag.stamp for tag in tags])
     misses = np.hstack(
         [[t.position for t in tags] - WALK.path(stamps), [t.velocity for t in tags] - WALK.path(stamps, 1)]
@@ -102,7 +106,9 @@ def test_ranges_between_beacons_give_a_map_before_anything_moves():
     walk = replace(WALK, offsets=0.0)
     estimate = solved(walk.log("beacon_range").readings(), {"beacons.offsets": 0.0, "range.offset": 0.0}).estimate
     metres, sigmas = distance_errors(walk, estimate.survey)
-    assert estimate.tag is None and not len(estimate.path) and np.median(metres) < 0.3 and sigmas.max() < 4.5
+    assert (
+        estimate.track.tag is None and not len(estimate.track.path) and np.median(metres) < 0.3 and sigmas.max() < 4.5
+    )
 
 
 def test_fixes_give_the_frame_and_the_robot_goes_on_in_it_when_they_end(tmp_path):
@@ -167,10 +173,13 @@ def test_bad_readings_are_counted_and_a_clock_that_goes_back_keeps_the_map():
 
 def test_a_long_stand_is_forgotten_before_the_walk():
     tracker = self_surveyed()
-    state, rows = tracker.estimate.states[0], tracker._held.rows
+    (submap,), held = tracker.estimate.submaps, tracker.estimate.held
+    rows, state = held.streams[""].rows, submap.states[0]
     standing = np.tile(rows[-6:], 500)
     standing["stamp"] = rows["stamp"][-1] + 0.2 * np.arange(1, len(standing) + 1)
-    held = replace(tracker._held, rows=np.concatenate([rows, standing]))
-    kept = thinned(held, state.on(state.knots.covering(held.rows["stamp"], 0.2))).rows
+    held = held.with_fresh(held.ids, {"": Stream(standing)})
+    stamps = held.streams[""].rows["stamp"]
+    knots = Knots.covering(stamps, np.zeros(len(stamps), int), state.knots.spacings)
+    kept = thinned(held, submap.scope, state.on(knots)).streams[""].rows
     assert len(kept) < len(rows) + 20 * 50 and np.isin(rows["stamp"], kept["stamp"]).all()
     assert kept["stamp"][-1] == standing["stamp"][-1]

@@ -11,7 +11,14 @@ from numba.core import event
 
 # Importing a module registers its kernels.
 from nfisam_ros.graph import odometry, ranges  # noqa: F401
-from nfisam_ros.inference.kernels import flow_kernels, leaf_kernels, quadratic_kernels, training_kernels, window_kernels  # noqa: F401
+from nfisam_ros.inference.kernels import (  # noqa: F401
+    band_kernels,
+    flow_kernels,
+    leaf_kernels,
+    quadratic_kernels,
+    training_kernels,
+    window_kernels,
+)
 from nfisam_ros.jit import KERNELS, use_numpy
 
 

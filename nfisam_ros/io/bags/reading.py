@@ -10,6 +10,7 @@ from typing import Any
 from nfisam_ros.errors import InputError, cause_of
 from nfisam_ros.frontend.drivers import RangeMapping
 from nfisam_ros.frontend.frames import ODOMETRY, RobotFrames
+from nfisam_ros.frontend.namespaces import robots_among
 from nfisam_ros.frontend.other_messages import Source, other_sources
 from nfisam_ros.io.bags.files import Bag, open_bag
 from nfisam_ros.io.bags.part import ZSTD_MAGIC, Topic, decompressed
@@ -27,8 +28,8 @@ def read_bag(path: Path | str, settings: Settings) -> Log:
     reader = None
     try:
         with ExitStack() as stack:
-            reader = _Reader(open_bag(Path(path), stack), settings)
-            log = reader.read()
+            reader = _Reader(bag := open_bag(Path(path), stack), settings)
+            log = _read_fleet(bag, settings) if settings.fleet.is_on else reader.read()
     except InputError as error:
         raise InputError("\nAlso, ".join([f"{path}: {error}", *(reader.losses() if reader else [])])) from None
     except OSError as error:
@@ -46,8 +47,25 @@ def bag_topics(path: Path) -> dict[str, str]:
         raise InputError(f"{path}: {error}") from None
 
 
+def _read_fleet(bag: Bag, settings: Settings) -> Log:
+    topics, logs = {topic.name for part in bag.parts for topic in part.counts()}, {}
+    for robot in robots_among(topics, settings):
+        try:
+            logs[robot] = _Reader(bag, settings.of_robot(robot), robot).read()
+        except InputError as error:
+            raise InputError(f"robot {robot}: {error}") from None
+    if not logs:
+        raise InputError("no namespace in it fits fleet.robots or fleet.tags and has a robot's topics")
+    whole = Log([], [], robots=logs, topics=[topic for log in logs.values() for topic in log.topics])
+    whole.warnings = [f"{robot}: {warning}" for robot, log in logs.items() for warning in log.warnings]
+    whole.dropped = dict(sum((Counter(log.dropped) for log in logs.values()), Counter[str]()))
+    return whole
+
+
 class _Reader:
-    def __init__(self, bag: Bag, settings: Settings) -> None:
+    def __init__(self, bag: Bag, settings: Settings, robot: str = "") -> None:
+        """A fleet's robot has only the topics in its namespace and the transforms, and may lack ranges."""
+        self._robot = robot
         self._bag, self._mapping, self._frames = bag, RangeMapping(settings.input), RobotFrames(settings)
         self._sources = other_sources(settings)
         self._counts = [part.counts() for part in bag.parts]
@@ -60,8 +78,14 @@ class _Reader:
     def read(self) -> Log:
         counts = sum(self._counts, Counter[Topic]())
         types = {topic.name: topic.message_type for topic in counts}
-        odometry_topic, range_topics = choose_topics(types, self._mapping)
-        others = {source_topic(types, source): source for source in self._sources}
+        sources = self._sources
+        if self._robot:
+            types = {
+                name: kind for name, kind in types.items() if f"/{self._robot}/" in f"/{name}" or name.startswith("/tf")
+            }
+            sources = [source for source in sources if find_topic(source.topic, list(types))]
+        odometry_topic, range_topics = choose_topics(types, self._mapping, may_lack_ranges=bool(self._robot))
+        others = {source_topic(types, source): source for source in sources}
         log = Log([], [], topics=[*filter(None, [odometry_topic]), *range_topics, *others])
         if sum(count for topic, count in counts.items() if topic.name in log.topics) > MAX_READINGS:
             raise InputError(f"its topics hold more messages than the limit of {MAX_READINGS:,}")
@@ -113,7 +137,7 @@ class _Reader:
             raise InputError(f"it holds more ranges than the limit of {MAX_READINGS:,}")
         if odometry_topic and not log.odometry:
             raise InputError(self._causes.get(odometry_topic, f"{odometry_topic} has no odometry"))
-        if not (log.ranges or log.others):
+        if not (log.ranges or log.others or (self._robot and log.odometry)):
             condition = f" with {settings.filter_field} equal to {settings.filter_value}" * bool(settings.filter_field)
             causes = (self._causes[topic] for topic in range_topics if topic in self._causes)
             raise InputError(next(causes, f"there is no range{condition} on {', '.join(range_topics)}"))

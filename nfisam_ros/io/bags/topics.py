@@ -11,13 +11,17 @@ from nfisam_ros.io.text import suggestion
 from nfisam_ros.settings.input import InputSettings
 
 _MOST_LISTED = 40
+_FLEET = " If they are of several robots, set fleet.robots to '*'."
 
 
-def choose_topics(types: Mapping[str, str], mapping: RangeMapping) -> tuple[str, list[str]]:
+def choose_topics(
+    types: Mapping[str, str], mapping: RangeMapping, may_lack_ranges: bool = False
+) -> tuple[str, list[str]]:
     """The odometry topic, if one is used, and the range topics. One message names all that is yet to be chosen."""
     settings, problems = mapping.settings, []
     chosen = [] if settings.use_odometry else [""]
-    needs_ranges = mapping.message_type in types.values() or not (settings.tdoa_topic or settings.beacon_range_topic)
+    may_lack_ranges = may_lack_ranges or bool(settings.tdoa_topic or settings.beacon_range_topic)
+    needs_ranges = mapping.message_type in types.values() or not may_lack_ranges
     for choose in compress((_odometry_topics, _range_topics), (settings.use_odometry, needs_ranges)):
         try:
             chosen += choose(types, mapping)
@@ -101,7 +105,9 @@ def _pick(setting: str, names: Sequence[str], candidates: list[str], kind: str) 
     if names[0].startswith("/"):
         cause = f"it has no {kind} messages on {', '.join(names)}{suggestion(names[0], candidates) or '.'}"
     else:
-        cause = f"it has {len(candidates)} topics of {kind}."
+        cause = f"it has {len(candidates)} topics of {kind}." + _FLEET * (
+            len(find_topics(f"/*/{names[0]}", candidates)) > 1
+        )
     raise InputError(f"{cause} Set {setting} from these:{_listing(candidates)}")
 
 

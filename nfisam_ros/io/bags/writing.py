@@ -1,5 +1,6 @@
 """A log as a ROS 2 bag."""
 
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -18,21 +19,24 @@ from nfisam_ros.settings.input import BEACON_RANGE
 
 
 def write_bag(log: Log, path: Path | str) -> None:
-    """A ROS 2 bag with /odom and /range. It is never written over another."""
+    """A ROS 2 bag with /odom and /range, in each namespace of a fleet. It is never written over another."""
     if Path(path).exists():
         raise InputError(f"cannot write {path}: it exists already, and a bag needs a new folder")
-    if log.others:
+    if any(each.others for each in (log, *log.robots.values())):
         raise InputError(f"cannot write {path}: only odometry and ranges can be written to a bag")
     types = standard_types()
     with file_errors(path, "write"), rosbag2.Writer(Path(path), version=8) as writer:
-        odometry = writer.add_connection("/odom", ODOMETRY, typestore=types)
-        ranges = writer.add_connection("/range", BEACON_RANGE, typestore=types)
-        for reading in log.readings():
+
+        @cache
+        def connection_of(robot: str, topic: str, kind: str) -> Any:
+            return writer.add_connection(f"/{robot}/{topic}" if robot else f"/{topic}", kind, typestore=types)
+
+        for robot, reading in zip(*log.readings_by_robot(), strict=True):
             if isinstance(reading, OdometryReading):
-                connection, message = odometry, _odometry_message(types, reading)
+                connection, message = connection_of(robot, "odom", ODOMETRY), _odometry_message(types, reading)
             else:
                 assert isinstance(reading, RangeReading)
-                connection, message = ranges, _range_message(types, reading)
+                connection, message = connection_of(robot, "range", BEACON_RANGE), _range_message(types, reading)
             recorded = round(1e9 * (reading.stamp if reading.arrival is None else reading.arrival))
             writer.write(connection, recorded, types.serialize_cdr(message, connection.msgtype))
 

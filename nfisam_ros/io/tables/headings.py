@@ -23,6 +23,7 @@ _NAMES = {
     "variance": "var range_variance range_var distance_variance | covariance cov",
     "candidates": "candidate_ids",
     "tag": "tag_id tagid tag_name | frame_id",
+    "robot": "robot_id robotid robot_name vehicle vehicle_id agent agent_id",
     "unit": "units range_unit",
     "offset": "range_offset",
     "z_sigma": "sigma_z height_sigma z_std std_z",

@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +35,12 @@ class Table:
 
     def __getitem__(self, name: str) -> list[Any]:
         return self.columns[name]
+
+    def part(self, rows: Sequence[int], is_first: bool) -> "Table":
+        """Only the first part of a table tells what was dropped from the whole."""
+        columns = {name: [column[row] for row in rows] for name, column in self.columns.items()}
+        part = Table(self.path, [self.lines[row] for row in rows], columns, self.units)
+        return replace(part, warnings=self.warnings, dropped=self.dropped) if is_first else part
 
     def error(self, row: int, cause: str) -> InputError:
         return line_error(self.path, self.lines[row], cause)

@@ -11,7 +11,7 @@ from nfisam_ros.io.tables.sheet import Sheet
 
 _RANGE = "(?:ranges?|distances?|dist|dis)"
 _AFFIXED = re.compile(rf"(?:.*[./])?{_RANGE}[_ ./\[-]*(?:to[_ ])?(\w+)\]?|(?:.*/)?(\w+)[_ ./-]{_RANGE}", re.IGNORECASE)
-_SHARED = "time", "date", "tag", "unit", "sigma", "variance"
+_SHARED = "time", "date", "tag", "robot", "unit", "sigma", "variance"
 _LEAST_BEACONS = 2
 _LIKENESS = 0.75
 """A heading that is so like a known one is a slip of the pen, and no beacon."""

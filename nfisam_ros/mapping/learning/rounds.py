@@ -13,7 +13,7 @@ from nfisam_ros.graph.variables import Array
 from nfisam_ros.inference.state.beacons import BeaconState
 from nfisam_ros.inference.trajectory import point_estimate
 from nfisam_ros.mapping.journal import Journal
-from nfisam_ros.mapping.learning.camera import are_depths
+from nfisam_ros.mapping.learning.camera import are_depths, sightings_of
 from nfisam_ros.mapping.learning.pooling import pooling_factors
 from nfisam_ros.mapping.learning.relevance import learned_priors
 from nfisam_ros.mapping.learning.shadows import find_shadows
@@ -107,7 +107,7 @@ def _is_whole(solution: Solution, journal: Journal, setup: Setup) -> bool:
 def _has_found_depths(solution: Solution, readings: Backlog, journal: Journal, setup: Setup) -> bool:
     is_known = solution.noise.are_depths or not FORESHORTENING.is_learned(setup.settings)
     is_known |= FORESHORTENING.value(setup.settings, solution.terms) > FORESHORTENING.typical / 2
-    return not is_known and _is_whole(solution, journal, setup) and are_depths(readings.ranges)
+    return not is_known and _is_whole(solution, journal, setup) and are_depths(sightings_of(readings.ranges))
 
 
 def _from_the_start(solution: Solution, journal: Journal, first_altitude: int | None) -> Solution:
