@@ -2,10 +2,17 @@ SHELL := bash
 IN_ENV := . scripts/env.sh &&
 SCRIPTS := scripts/nfisam scripts/nfisam_node scripts/nfisam_play
 
-.PHONY: demo test lint kernels setup
+.PHONY: demo demo-fleet plaza test lint kernels setup
 
 demo: setup
 	$(IN_ENV) python benchmarks/demo.py --out out/demo
+
+demo-fleet: setup
+	$(IN_ENV) python benchmarks/demo_fleet.py --out out/demo-fleet
+
+plaza: setup
+	$(IN_ENV) nfisam example plaza2 --out out/plaza/log
+	$(IN_ENV) nfisam solve out/plaza/log --set range.estimate_scale=true --out out/plaza --open
 
 test: setup
 	$(MAKE) -j 2 lint kernels

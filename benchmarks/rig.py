@@ -18,7 +18,7 @@ import rclpy
 import yaml
 from diagnostic_msgs.msg import DiagnosticArray
 from geometry_msgs.msg import PoseArray, PoseWithCovarianceStamped
-from nav_msgs.msg import Odometry
+from nav_msgs.msg import OccupancyGrid, Odometry
 from nav_msgs.msg import Path as PathMessage
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.qos import QoSProfile, ReliabilityPolicy
@@ -45,7 +45,12 @@ OUTPUTS = {
     "nfisam/associations": AssociationArray,
     "/tf": TFMessage,
 }
-_KINDS = OUTPUTS | {"nfisam/odometry": Odometry, "nfisam/fix": NavSatFix, "nfisam/map": BeaconMap}
+_KINDS = OUTPUTS | {
+    "nfisam/accuracy": OccupancyGrid,
+    "nfisam/odometry": Odometry,
+    "nfisam/fix": NavSatFix,
+    "nfisam/map": BeaconMap,
+}
 _PATIENCE_SECONDS = 120.0
 _numbers = count()
 

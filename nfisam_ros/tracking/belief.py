@@ -153,23 +153,22 @@ def shares_of(weights: Array, count: int) -> Array:
 
 
 def _mirror_images(problem: Problem, state: State, draws: Array) -> Array:
-    """For each beacon, the x and y of its image in the line of the path that hears it, and the nats against that.
+    """For each beacon, the line of the path that hears it, as a point and a direction, and the odds of its image there.
 
     A nearly straight path has bent to suit the beacon's side. So the evidence is only that for the bend itself.
     """
-    images, rows = np.column_stack([state.beacons[:, :2], np.full(len(state.beacons), np.inf)]), problem.rows
+    images, rows = np.zeros((len(state.beacons), 3), complex), problem.rows
     if not (problem.steps and len(rows)):
         return images
     knots, plan = problem.knots.basis(rows["stamp"], rows["robot"])[0][:, 1], state.path[:, :2] @ [1, 1j]
     moves = draws[: state.path.size].reshape(*state.path.shape, -1)
-    for number, beacon in enumerate(state.beacons[:, :2] @ [1, 1j]):
+    for number in range(len(images)):
         if len(own := np.unique(knots[(rows["first"] == number) | (rows["second"] == number)])):
             arms, centre = plan[own] - plan[own].mean(), plan[own].mean()
             axis = np.exp(0.5j * np.angle(arms @ arms))
             bend, shifts = (arms / axis).imag, ((moves[own, 0] + 1j * moves[own, 1]) / axis).imag
-            image = centre + axis**2 * (beacon - centre).conjugate()
             square = (bend @ bend) ** 2 / (np.square(bend @ shifts).mean() + 1e-300)
-            images[number] = image.real, image.imag, square / _BEND_SIGMAS**2
+            images[number] = centre, axis, np.exp(-square / _BEND_SIGMAS**2 / _PATIENCE)
     return images
 
 
@@ -187,9 +186,8 @@ def _clouds(
             found = places_of(problem, state, noise, number, _RING_STARTS, rng)
             own = own * min(wide / _APART_RADII / (own[:, :2].std() + 1e-9), 1.0)
         nats = found.costs - found.costs.min()
-        places = np.tile(state.beacons, (len(nats) + 1, 1, 1))
-        places[:-1, number], nats = found.beacons, np.append(nats, images[number, 2])
-        places[-1, number, :2] = images[number, :2]
+        places = np.tile(state.beacons, (len(nats), 1, 1))
+        places[:, number] = found.beacons
         places, weights = upright(site, state, places)[:, number], np.exp(-nats / _PATIENCE)
         is_apart = np.linalg.norm(places - places[0], axis=1) > _APART_RADII * found.radius
         places = np.where((is_apart | is_ring)[:, None], places, state.beacons[number])
@@ -198,6 +196,10 @@ def _clouds(
             weights[is_apart] *= weights[is_apart].max() / (weights[is_apart].sum() + 1e-300)
             weights[~is_apart] *= weights[~is_apart].max() / (weights[~is_apart].sum() + 1e-300)
         places = rng.permutation(np.repeat(places, shares_of(weights, count), 0))
+        centre, axis, odds = images[number]
+        flipped = rng.permutation(count)[: round(count * odds.real / (1 + odds.real))]
+        image = centre + axis**2 * (places[flipped, :2] @ [1, 1j] - centre).conj()
+        places[flipped, 0], places[flipped, 1] = image.real, image.imag
         clouds[:, number], local[:, number] = places + own, places + rng.normal(0, min(found.radius, wide), own.shape)
         yield
     return upright(site, state, clouds), local

@@ -61,15 +61,19 @@ def aligned(problem: Problem, state: State) -> State:
 def mirror_images(problem: Problem, state: State) -> Iterator[State]:
     """In the plane that the survey and the fixes lie nearest to: of it all, and of each long stay on one side."""
     places = anchors(problem, state)[0]
-    if len(places) < 3 or state.has_yaw:
+    if len(places) < 3:
         return
     _, extents, axes = np.linalg.svd(places - places.mean(0), full_matrices=False)
     normal, centre = axes[-1], places.mean(0)
+    if state.has_yaw:  # Odometry tells left from right, but a level drive does not tell above from below.
+        if abs(normal[2]) < 1 - _FLAT_SHARE or not is_level(state):
+            return
+        normal = np.array([0.0, 0.0, 1.0])
     image = state.moved(np.eye(3) - 2 * np.outer(normal, normal), 2 * (centre @ normal) * normal)
     yield replace(image, beacons=np.where(np.isnan(problem.site.given[0]), image.beacons, state.beacons))
-    apart = np.abs((state.path - centre) @ normal)
+    apart = np.abs((state.path[:, :3] - centre) @ normal)
     stays, count = label(apart > _CROSSING_SHARE * apart.max())
-    if count > 1 and extents[-1] < _FLAT_SHARE * extents[0]:
+    if count > 1 and not state.has_yaw and extents[-1] < _FLAT_SHARE * extents[0]:
         for stay in np.argsort(-np.bincount(stays)[1:])[:_MOST_STAYS] + 1:
             yield replace(state, path=np.where((stays == stay)[:, None], image.path, state.path))
 

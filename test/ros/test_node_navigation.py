@@ -35,8 +35,7 @@ from tf2_msgs.msg import TFMessage
 from nfisam_ros.frontend.measurements import OdometryReading, RangeReading, seconds_of
 from nfisam_ros.graph import se2
 from nfisam_ros.msg import BeaconRange
-from nfisam_ros.ros.sensors import STATIC_QOS
-from nfisam_ros.ros.sensors import in_order
+from nfisam_ros.ros.sensors import STATIC_QOS, in_order
 
 OWN_TF = *NODE, "--ros-args", "-r", "/tf:=tf", "-r", "/tf_static:=tf_static"
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from fleet_faults import carried, ned
 from walk import START, Walk, fleet_log
 
 from nfisam_ros import Settings, Tracker
@@ -15,7 +16,6 @@ from nfisam_ros.errors import InputError
 from nfisam_ros.evaluation.metrics import rmse, truth_at
 from nfisam_ros.frontend.measurements import OdometryReading, RangeReading
 from nfisam_ros.frontend.roster import KnownBeacon
-from nfisam_ros.graph import se2
 from nfisam_ros.io.bags import read_bag, write_bag
 from nfisam_ros.io.logs import read_log, write_log
 
@@ -99,19 +99,14 @@ def test_too_few_shared_beacons_leave_a_robot_in_its_own_frame_and_the_samples_s
 @pytest.mark.parametrize("robot", ["R0", "R2"])
 def test_ned_odometry_is_named_and_bends_nothing(robot):
     log = three_robots()
-    log.robots[robot].odometry = [replace(r, pose=r.pose * [1, -1, -1]) for r in log.robots[robot].odometry]
+    ned(log.robots[robot])
     estimate = solved(log).estimate
     assert list(estimate.survey.faults) == [robot] and "NED" in estimate.troubles[0] and error(log, estimate) < 0.2
 
 
 def test_a_carried_robot_is_named_and_found_again():
     log = three_robots()
-    odometry = log.robots["R1"].odometry
-    lifted, put_down = odometry[180].pose, odometry[220].pose
-    odometry[180:] = [
-        replace(each, pose=se2.compose(lifted, se2.between(put_down, each.pose)) if index >= 40 else lifted)
-        for index, each in enumerate(odometry[180:])
-    ]
+    carried(log.robots["R1"], 180, 40)
     tracker = solved(log, WALK.survey, parts=2)
     assert list(tracker.estimate.survey.faults) == ["R1"] and error(log, tracker.estimate, ["R0", "R2"], False) < 0.15
     assert tracker.tag("R1").position[:2] == pytest.approx(log.robots["R1"].truth[-1, 1:3], abs=0.5)
