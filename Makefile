@@ -14,9 +14,10 @@ plaza: setup
 	$(IN_ENV) nfisam example plaza2 --out out/plaza/log
 	$(IN_ENV) nfisam solve out/plaza/log --set range.estimate_scale=true --out out/plaza --open
 
-test: setup
+test:
+	@scripts/setup.sh --with-browser
 	$(MAKE) -j 2 lint kernels
-	$(IN_ENV) OMP_NUM_THREADS=1 pytest -n 2 --dist loadfile
+	$(IN_ENV) OMP_NUM_THREADS=1 pytest -n 3 --dist loadfile --no-loadscope-reorder
 
 lint: setup
 	$(IN_ENV) ruff check . $(SCRIPTS) && ruff format --check . $(SCRIPTS) && mypy nfisam_ros

@@ -26,8 +26,9 @@ install_packages() {
   # Ubuntu 22.04's pip and packaging cannot build nflows.
   .venv/bin/pip install --quiet "pip>=23" "packaging>=24.2"
   # First and alone, so that no other package picks the build of PyTorch.
-  .venv/bin/pip install --quiet torch==2.13.0
-  .venv/bin/pip install --quiet -r scripts/requirements-dev.txt "${ros_requirements[@]}"
+  # Python compiles what it imports, which is a small part of these packages.
+  .venv/bin/pip install --quiet --no-compile torch==2.13.0
+  .venv/bin/pip install --quiet --no-compile -r scripts/requirements-dev.txt "${ros_requirements[@]}"
   if [[ -d .venv/share/ament_cmake ]]; then
     # The wheels' CMake exports name include folders of the machine that built them.
     sed -i 's#"/opt/python/[^"]*"#""#' .venv/share/*/cmake/*generator_pyExport.cmake
@@ -79,9 +80,19 @@ build_messages() {
   ln -s "$PWD/config" .dev/install/share/nfisam_ros/config
 }
 
+# The report's tests need a browser. Only root can add one without asking, and others see those tests skipped.
+install_browser() {
+  command -v chromium chromium-browser google-chrome >/dev/null && return
+  [[ $(id -u) == 0 ]] && command -v apt-get >/dev/null || return 0
+  { apt-get update && apt-get install --yes --no-install-recommends chromium; } >.dev/browser.log 2>&1 ||
+    echo "Chromium could not be installed: see .dev/browser.log."
+}
+
+[[ ${1:-} != --with-browser ]] || install_browser &
 step install_packages .venv/installed requirements.txt scripts/requirements-*.txt
 if [[ -n ${ROS_DISTRO:-} || -d .venv/share/ament_cmake ]]; then
   step build_messages .dev/built CMakeLists.txt package.xml msg/*
 else
   echo "No ROS is sourced and its wheels need Linux on x86_64: the ROS tests will be skipped, and the demo runs offline."
 fi
+wait

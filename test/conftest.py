@@ -26,6 +26,11 @@ def pytest_runtest_setup(item):
         pytest.skip("it pins the numbers that a seed gives")
 
 
+def pytest_collection_modifyitems(items):
+    """The node's tests are few, long and mostly waiting, so they go first, and the short ones fill the end."""
+    items.sort(key=lambda item: item.path.parent.name != "ros")
+
+
 def pytest_sessionfinish():
     """pytest ends with several collections, which take half a minute over all that the compiler has left."""
     gc.freeze()

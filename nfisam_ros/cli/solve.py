@@ -4,6 +4,8 @@ Ground truth in or beside the input is used for the printed error and the pictur
 """
 
 import argparse
+import math
+import statistics
 import webbrowser
 from contextlib import closing
 from pathlib import Path
@@ -19,6 +21,8 @@ if TYPE_CHECKING:
     from nfisam_ros.io.results import Run
     from nfisam_ros.settings import Settings
 
+_SAME_FRAME = 3.0
+"""Metres by which a survey may differ from the true beacons, and still be in their frame."""
 _MOST_SAMPLES = 100_000
 _COMPILING = "Compiling the solver's kernels. This takes up to a minute, and later runs load them from a cache."
 
@@ -68,7 +72,7 @@ def run(args: argparse.Namespace) -> None:
         verdict, title = verdict_of(site := SiteView(result)), ", ".join(each.name for each in args.inputs)
         result.report["verdict"] = [verdict.headline, *(each.text for each in verdict.findings)]
         write_run(folder, result)
-        in_true_frame = _is_in_true_frame(source, settings)
+        in_true_frame = _is_in_true_frame(source, settings, result)
         with file_errors(args.out / PICTURE, "write"):
             plot_run(result, folder / PICTURE, truth=truth, align=not in_true_frame, title=title)
         write_page(site, verdict, truth, not in_true_frame, title, folder / PAGE)
@@ -107,13 +111,19 @@ def _solve_with_progress(source: "Graph | Log", settings: "Settings", args: argp
     return result
 
 
-def _is_in_true_frame(source: "Graph | Log", settings: "Settings") -> bool:
+def _is_in_true_frame(source: "Graph | Log", settings: "Settings", result: "Run") -> bool:
     """Only priors tie an estimate to the frame of its truth."""
     from nfisam_ros.frontend.measurements import FixReading, GeodeticFixReading
+    from nfisam_ros.graph.variables import Beacon
     from nfisam_ros.io.graphs import Graph
 
     if isinstance(source, Graph):
         return not source.gauge_priors
+    # A survey that is a map from another run has that run's frame.
+    places = ((result.samples.get(Beacon(f"L{name}")), at) for name, at in source.beacons.items())
+    apart = [math.dist(cloud.mean(0), at[:2]) for cloud, at in places if cloud is not None]
+    if settings.beacons.file and apart and statistics.median(apart) > _SAME_FRAME:
+        return False
     has_fixes = any(
         isinstance(each, FixReading | GeodeticFixReading)
         for own in (source, *source.robots.values())

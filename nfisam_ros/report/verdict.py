@@ -9,6 +9,7 @@ from scipy.spatial import cKDTree
 from nfisam_ros.report.site import BeaconView, SiteView
 
 _MOST_NAMED = 6
+_WALLS = " The map allows for walls. A beacon that hangs higher, or in plain sight, does better."
 _POOR_FIT = 0.45
 _NEIGHBOURS, _SHADOW_SHARE, _LEAST_SHADOWED = 9, 0.75, 0.04
 """A reading is in a shadow if this share of so many nearest to it are too long. A wall takes the last of a beacon's."""
@@ -54,7 +55,7 @@ def verdict_of(site: SiteView) -> Verdict:
 def _open_beacons(site: SiteView) -> Iterator[Finding]:
     own = [each for each in site.beacons if each.is_open]
     for beacon in own[:_MOST_NAMED]:
-        yield Finding("open", f"{beacon.id} {_why_open(beacon)}", beacon.id)
+        yield Finding("open", f"Beacon {beacon.id} {_why_open(beacon)}", beacon.id)
     if rest := own[_MOST_NAMED:]:
         yield Finding("open", f"So it is with {len(rest)} more beacons, which are marked as open.", rest[0].id)
 
@@ -87,13 +88,11 @@ def _walls(site: SiteView) -> Iterator[Finding]:
             # There may be several shadows, so it is the middle of the densest.
             middle = own[cKDTree(own).query(own, max(len(own) // 4, 2))[0][:, -1].argmin()] if len(own) > 1 else own[0]
             metres, share = np.median(beacon.misses.metres[is_shadowed]), is_shadowed.mean()
-            text = (
-                f"{beacon.id} reads about {metres:.1f} m too long from {share:.0%} of the path, most of all near "
-                f"{_place(middle)}: a wall or a shelf is likely in the way. That is allowed for. To mend it, hang the "
-                "beacon higher or in plain sight."
-            )
+            text = f"Beacon {beacon.id} is likely behind a wall from near {_place(middle)}: "
+            text += f"it reads about {metres:.1f} m too long from {share:.0%} of the path."
             found.append((-share, Finding("wall", text, beacon.id)))
-    yield from (finding for _, finding in sorted(found)[:_MOST_NAMED])
+    for index, (_, finding) in enumerate(sorted(found)[:_MOST_NAMED]):
+        yield finding._replace(text=finding.text + _WALLS * (not index))
 
 
 def _place(at: np.ndarray) -> str:

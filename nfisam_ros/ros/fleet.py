@@ -11,7 +11,7 @@ from nfisam_ros.frontend.namespaces import robots_among
 from nfisam_ros.ros.inputs import Inputs
 from nfisam_ros.settings import Settings
 
-MOST_AT_ONCE = 30
+MOST_AT_ONCE = 20
 """Robots and tags. With more, two cores no longer publish their ranges within half a second."""
 _ABSENT_SECONDS = 30.0
 """One that has been silent for so long leaves its place to another."""

@@ -13,7 +13,7 @@ from nfisam_ros.tracking.term import Columns, Part, Term
 
 _HEIGHT_SECONDS = 15.0
 """A tag that has left its level is drawn back with this time constant, critically damped."""
-_FLOOR_SIGMA = 0.3
+_FLOOR_SIGMA = 0.1
 """Metres under the floor. All of a path counts as one reading, so any real evidence of its height prevails."""
 _BEND, _SLOPE, _MEAN = np.array([[[1.0, -2.0, 1.0]], [[-1.0, 0.0, 1.0]], [[0.25, 0.5, 0.25]]])
 

@@ -22,6 +22,8 @@ EXACT = 1e-3
 """The sigma of what is given."""
 _USUAL_HEIGHT, _HEIGHT_SIGMA = 1.0, 1.5
 """Metres above the zero of a survey's heights, which is mostly the floor."""
+_ON_THE_FLOOR = 0.3
+"""Of both, for a robot with odometry. It begins on the floor, while a bare tag may be held or in flight."""
 _GIVEN_HEIGHT_SIGMA = 0.01
 _USUAL_RISE, _LEAST_RISE_SIGMA = 1.0, 2.0
 """Metres by which a beacon hangs above the tag."""
@@ -150,6 +152,11 @@ class Site:
             mean[Sensor.LEVEL] = z or _USUAL_HEIGHT * self.has_heights
             if self.has_heights or robot:
                 sigma[Sensor.LEVEL] = _GIVEN_HEIGHT_SIGMA if z else self._level_sigma
+            if self.odometers[robot] and self.has_floor and not (z or self.has_fixed_heights):
+                mean[Sensor.LEVEL], sigma[Sensor.LEVEL] = (
+                    _ON_THE_FLOOR * mean[Sensor.LEVEL],
+                    _ON_THE_FLOOR * self._level_sigma,
+                )
             if is_learned(settings.range.offset) or settings.range.estimate_offset:
                 which, usual = (
                     (Sensor.TAG_OFFSET, _TAG_OFFSET_SIGMA) if robot else (Sensor.BEACON_OFFSET, _COMMON_OFFSET_SIGMA)

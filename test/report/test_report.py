@@ -39,7 +39,7 @@ def run(tmp_path_factory):
 
 def test_the_verdict_names_the_beacon_behind_a_wall_and_where_from(run):
     headline, wall = json.loads((run / "report.json").read_text())["verdict"]
-    assert "6 of 6" in headline and wall.startswith(f"{HOSTILE} reads about 1.") and "wall" in wall
+    assert "6 of 6" in headline and wall.startswith(f"Beacon {HOSTILE} is likely behind a wall") and "about 1." in wall
     assert float(wall.partition("near (")[2].partition(",")[0]) < 3 and (run / "report.html").stat().st_size < 6e6
 
 
