@@ -319,7 +319,7 @@ class _LogFeed:
         """With the factors that its tree holds."""
         feed = cls(Log([], []), mapper)
         feed.stamps, root = dict(feed._estimate.stamps), feed.posterior.root
-        factors = dict.fromkeys(factor for each in (root, *walk(root.children)) for factor in each.factors)
+        factors = dict.fromkeys(chain(root.factors, *(each.factors for each in walk(root.children))))
         feed._factors = dict(enumerate(_at_observers(factors, feed.stamps)))
         return feed
 

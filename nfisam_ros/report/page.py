@@ -91,7 +91,7 @@ def _frames(site: SiteView, began: float) -> list[dict[str, Any]]:
     run, index_of = site.run, {each.id: index for index, each in enumerate(site.beacons)}
     frames = [(stamp, {run.label(name): own for name, own in clouds.items()}) for stamp, clouds in run.history]
     ended = max((float(own.stamps.max()) for own in site.paths.values()), default=began)
-    size, result = np.ptp([each.place for each in site.beacons] or [0.0], axis=0).max() + 1.0, []
+    size, result = np.ptp([each.place for each in site.beacons] or [np.zeros(2)], axis=0).max() + 1.0, []
     for stamp, clouds in [*frames, (ended, {each.id: each.cloud for each in site.beacons})]:
         shares = {name: 10 if own.std(0).max() > _RESOLVED_SHARE * size else 1 for name, own in clouds.items()}
         unit = _CLOUD_POINTS / max(sum(shares.values()), 1)

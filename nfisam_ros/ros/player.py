@@ -25,8 +25,7 @@ from nfisam_ros.errors import InputError
 from nfisam_ros.frontend.frames import TF, is_base
 from nfisam_ros.frontend.transforms import frame_name
 from nfisam_ros.io.bags import bag_topics
-from nfisam_ros.ros.inputs import STATIC_QOS
-from nfisam_ros.ros.sensors import SENSOR_QOS
+from nfisam_ros.ros.sensors import SENSOR_QOS, STATIC_QOS
 
 _NODE = "nfisam"
 _DISCOVERY_SECONDS = "5"
