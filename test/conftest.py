@@ -38,6 +38,8 @@ def pytest_sessionfinish():
 
 def pytest_configure(config):
     """Patch NumPy before collection, so that values made on import are shifted too. A subprocess is not shifted."""
+    # Each full collection walks all that the compiler has loaded.
+    gc.set_threshold(50_000)
     config.addinivalue_line("markers", "released_seed: pins the numbers that a seed gives, so a shift skips it")
     if not (shift := config.getoption("seed_shift")):
         return

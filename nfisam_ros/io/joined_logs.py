@@ -16,7 +16,11 @@ def joined_logs(logs: Mapping[str, Log]) -> Log:
 
     Recordings whose stamps overlap count as made one after the other, unless their robots range each other.
     """
-    counts, whole, end = Counter(robot for log in logs.values() for robot in log.robots), Log([], []), -float("inf")
+    counts, whole, end = (
+        Counter(robot for name, log in logs.items() for robot in log.robots or [name]),
+        Log([], []),
+        -float("inf"),
+    )
     names = {robot for name, log in logs.items() for robot in log.robots or [name]}
     meet = any(
         each.beacon_id in names - set(log.robots or [name])

@@ -14,6 +14,8 @@ from nfisam_ros.graph.variables import Array
 
 POOR_SIGMAS = 5.0
 """An error of so many times a range's is as bad as no fix."""
+RANGES_FOR_REACH = 2000
+"""In the node, so many of a robot's latest tell how far beacons are heard."""
 _CELLS, _CANDIDATES = 80, 16
 """Along the longer side."""
 _MARGIN = 0.05

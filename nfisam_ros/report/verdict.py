@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
+from nfisam_ros.mapping.integrity.findings import POOR_FIT
 from nfisam_ros.report.site import BeaconView, SiteView
 
 _MOST_NAMED = 6
 _WALLS = " The map allows for walls. A beacon that hangs higher, or in plain sight, does better."
-_POOR_FIT = 0.45
 _NEIGHBOURS, _SHADOW_SHARE, _LEAST_SHADOWED = 9, 0.75, 0.04
 """A reading is in a shadow if this share of so many nearest to it are too long. A wall takes the last of a beacon's."""
 _RING_SHARE = 0.35
@@ -39,7 +39,7 @@ def verdict_of(site: SiteView) -> Verdict:
         Finding("fault", each, next((b.id for b in beacons if repr(b.id) in each and b.is_suspect), ""))
         for each in troubles
     ]
-    if not faults and report["range_fit"] < _POOR_FIT:
+    if not faults and report["range_fit"] < POOR_FIT:
         faults.append(Finding("fault", "Under half of the latest ranges fit the map. Check their unit and any survey."))
     findings, placed = [*faults, *_open_beacons(site), *_walls(site)], [each for each in beacons if not each.is_open]
     state = f"{len(placed)} of {len(beacons)} beacons are placed" if beacons else "There is no beacon"

@@ -9,6 +9,7 @@ import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 
 from nfisam_ros.mapping.estimate import Estimate
+from nfisam_ros.mapping.integrity.findings import POOR_FIT
 from nfisam_ros.mapping.learning.summary import Summary
 from nfisam_ros.mapping.mapper import Mapper
 from nfisam_ros.ros.engines import Engine
@@ -20,15 +21,15 @@ from nfisam_ros.tracking.tracker import Tracker
 LATE_SECONDS = 0.25
 """A range that takes longer from its arrival to the published estimate is counted as late."""
 _WINDOW_SECONDS = 5.0
-_LEAST_RANGE_FIT, _TELLING_RANGES = 0.45, 100
-"""Walls may make half of the ranges long, which the model expects. The share is of so many, and fewer say little."""
+_TELLING_RANGES = 100
+"""The share that fit is of so many, and fewer say little."""
 _MOST_TROUBLES = 5
 _MOST_BEACONS = 50
 """Only so many beacons, the newest, have their own values shown, since the message is built every second."""
 HELD_BACK = " TF is held back until the pose is known."
 _NO_ROBOTS = "No robot yet. Each needs its topics in a namespace that fits fleet.robots or fleet.tags."
 _NO_ESTIMATE = "No estimate yet. It needs odometry and, among surveyed beacons, a range to one of them."
-_POOR_FIT = (
+_FITS_POORLY = (
     "Under half of the latest ranges fit the estimate, which is more than walls explain. Leave range.sigma and "
     "odometry's noise at auto, and check the tag's place, range.time_offset and any survey."
 )
@@ -228,8 +229,8 @@ class Diagnostics:
         # A fault that spoils the pose has a remedy of its own, and driving on is not it.
         if not (is_spoilt := health.pose_sigma and troubles):
             troubles += filter(None, [no_ranges, pose_advice])
-        if not troubles and fit < _LEAST_RANGE_FIT and mapper.counts().ranges_used >= _TELLING_RANGES:
-            troubles.append(_POOR_FIT)
+        if not troubles and fit < POOR_FIT and mapper.counts().ranges_used >= _TELLING_RANGES:
+            troubles.append(_FITS_POORLY)
         if troubles:
             level = DiagnosticStatus.ERROR if is_spoilt else DiagnosticStatus.WARN
             return self._status("map", level, " ".join(troubles) + HELD_BACK * holds_transform, values)

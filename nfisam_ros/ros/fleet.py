@@ -29,12 +29,14 @@ class Fleet:
         self.inputs: dict[str, Inputs] = {}
         self.refused: dict[str, str] = {}
         """Why, by robot."""
+        self._broken: set[str] = set()
+        """Those whose parameters are at fault. They are not tried again."""
         steady = Clock(clock_type=ClockType.STEADY_TIME)
         if settings.is_for_tracker:
             self._timer = node.create_timer(_SHORTEST_POLL, self._poll, clock=steady)
         if settings.fleet.is_on:
             node.create_timer(_SEARCH_SECONDS, self._search, clock=steady)
-            self._search()
+            self._enrol()
         else:
             self.inputs[""] = listen("")
 
@@ -53,18 +55,29 @@ class Fleet:
             each.sensors.drain()
 
     def _search(self) -> None:
+        self._enrol()
+        present = self._present()
+        period = min(max(_POLL_SECONDS * present, _SHORTEST_POLL), _LONGEST_POLL)
+        self._timer.timer_period_ns = round(period * 1e9)
+        for each in self.inputs.values():
+            each.sensors.most = round(_MESSAGES_A_SECOND * period / max(present, 1))
+            each.sensors.match_publishers()
+
+    def _enrol(self) -> None:
         own = self._node.get_namespace().rstrip("/") + "/"
         topics = [name.removeprefix(own) for name, _ in self._node.get_topic_names_and_types() if name.startswith(own)]
         robots, present = robots_among(topics, self._settings), self._present()
         self.refused = {robot: cause for robot, cause in self.refused.items() if robot in robots}
-        for robot in (each for each in robots if each not in self.inputs):
+        for robot in (each for each in robots if each not in self.inputs and each not in self._broken):
             try:
                 if present >= MOST_AT_ONCE:
                     raise InputError(
                         f"one node carries at most {MOST_AT_ONCE} at once. Give it a node of its own, with "
                         f"input.map_topic set to {self._node.get_fully_qualified_name()}/map"
                     )
+                self._broken.add(robot)
                 self.inputs[robot], present = self._listen(robot), present + 1
+                self._broken.remove(robot)
             except InputError as error:
                 if self.refused.get(robot) != (cause := f"Robot {robot!r} is refused: {error}."):
                     self._node.get_logger().error(cause)
@@ -73,11 +86,6 @@ class Fleet:
             self.refused.pop(robot, None)
             self.inputs[robot].is_active = self._is_active
             self._node.get_logger().info(f"Robot {robot!r} has joined.")
-        period = min(max(_POLL_SECONDS * present, _SHORTEST_POLL), _LONGEST_POLL)
-        self._timer.timer_period_ns = round(period * 1e9)
-        for each in self.inputs.values():
-            each.sensors.most = round(_MESSAGES_A_SECOND * period / max(present, 1))
-            each.sensors.match_publishers()
 
     def _present(self) -> int:
         since = time.monotonic() - _ABSENT_SECONDS

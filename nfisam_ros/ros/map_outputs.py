@@ -10,20 +10,18 @@ from nfisam_ros.frontend.measurements import seconds_of
 from nfisam_ros.mapping.estimate import Estimate
 from nfisam_ros.mapping.export import mapped_beacons
 from nfisam_ros.mapping.mapper import Mapper
+from nfisam_ros.report.coverage import RANGES_FOR_REACH
 from nfisam_ros.ros import cdr, messages
 from nfisam_ros.ros.localisation import Localisation
 from nfisam_ros.ros.outputs import Latched, Outputs
 from nfisam_ros.settings.node import NodeSettings
-
-_TELLING_RANGES = 2000
-"""The latest so many tell how far beacons are heard."""
 
 
 class MapOutputs(Outputs[Mapper, Estimate]):
     def __init__(self, node: Node, mapper: Mapper, settings: NodeSettings) -> None:
         super().__init__(node, mapper, settings)
         self._localisation = Localisation()
-        self._distances: deque[float] = deque(maxlen=_TELLING_RANGES)
+        self._distances: deque[float] = deque(maxlen=RANGES_FOR_REACH)
 
     def start_afresh(self, mapper: Mapper, now: float) -> None:
         with self._lock:

@@ -173,4 +173,4 @@ class Outputs(ABC, Generic[OwnEngine, Result]):
 
 
 def in_namespace(frame: str, robot: str) -> str:
-    return frame if not robot or frame.startswith(robot) else f"{robot}/{frame}"
+    return frame if not robot or frame.startswith((f"{robot}/", f"{robot}_")) else f"{robot}/{frame}"

@@ -13,6 +13,7 @@ from sensor_msgs.msg import NavSatFix, NavSatStatus
 from nfisam_ros.frontend.geodesy import Origin
 from nfisam_ros.inference.modes import find_modes
 from nfisam_ros.msg import Beacon, BeaconArray
+from nfisam_ros.report.coverage import RANGES_FOR_REACH
 from nfisam_ros.ros import cdr, messages, qos
 from nfisam_ros.ros.markers import Figure, Scene
 from nfisam_ros.ros.outputs import Latched, Outputs, RobotTopics, in_namespace
@@ -25,8 +26,6 @@ from nfisam_ros.tracking.tracker import Tracker
 
 _LEAST_PERIOD = 0.015
 """Seconds between a robot's poses. Faster readings are of one round of the beacons, and each pose costs work."""
-_TELLING_RANGES = 2000
-"""So many of each robot's tell how far beacons are heard."""
 _UNKNOWN_VARIANCE = 1e6
 """Of an angle or a rate that nothing measures. A filter that fuses it by mistake gives it no weight."""
 
@@ -96,7 +95,7 @@ class TrackOutputs(Outputs[Tracker, Estimate]):
             ]
             batch[self._map] = messages.map_message(header, estimate.beacons, mapper.settings.range.offset)
             errors, paths = estimate.survey.noise["range"], [np.empty((0, 3)), *(each.path for each in figures)]
-            rows = [own.rows[-_TELLING_RANGES:] for own in estimate.held.streams.values()]
+            rows = [own.rows[-RANGES_FOR_REACH:] for own in estimate.held.streams.values()]
             distances = np.concatenate([own["value"][own["kind"] == RANGE] for own in rows])
             batch |= self._grid(header, estimate.beacons, np.vstack(paths), float(np.median(errors.sigma)), distances)
             self._mapped = made_of, beacons

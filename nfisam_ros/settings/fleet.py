@@ -44,4 +44,7 @@ class FleetSettings:
 
 
 def _fits(robot: str, patterns: tuple[str, ...]) -> bool:
-    return any(fnmatchcase(robot, pattern.strip("/")) for pattern in patterns)
+    """One that is in several recordings is called ROBOT@RECORDING."""
+    return any(
+        fnmatchcase(name, pattern.strip("/")) for pattern in patterns for name in (robot, robot.partition("@")[0])
+    )

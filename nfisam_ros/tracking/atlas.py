@@ -1,5 +1,6 @@
 """A tracker's submaps, and when each is followed, surveyed anew, or joined to another."""
 
+import math
 import time
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -22,8 +23,8 @@ _GROWTH, _NEWS_GROWTH, _LEAST_GROWTH = 0.4, 0.1, 12
 """A round is due once the readings have grown by the first share, or by the second if they name a new beacon or are of
 a new kind. So all rounds together cost a few times the last. The third is the least number of readings."""
 _URGENCY = 20
-_JOIN_GROWTH = 0.1
-"""After so much growth, a submap's place in the others is looked for again."""
+_JOIN_GROWTH, _ROUNDS_A_TRY = 0.1, 4
+"""After so much growth, or so many rounds of those before it, a submap's place in the others is looked for again."""
 
 
 @dataclass(eq=False)
@@ -56,10 +57,10 @@ class Atlas:
     def is_working(self) -> bool:
         return any(job.work for job in self._jobs)
 
-    def add(self, ids: Sequence[str], fresh: Mapping[str, Stream]) -> None:
+    def add(self, ids: Sequence[str], peers: Mapping[str, float], fresh: Mapping[str, Stream]) -> None:
         """Hold these readings, and follow their robots through them."""
         known, before = set(self.held.streams), len(self.held.between_beacons)
-        self.held = self.held.with_fresh(ids, fresh)
+        self.held = replace(self.held.with_fresh(ids, fresh), peers=peers)
         between = len(self.held.between_beacons) - before
         for robot in sorted(self.held.streams.keys() - known):
             self._jobs.append(_Job(Submap(Scope((robot,), is_main=not self._jobs))))
@@ -108,7 +109,9 @@ class Atlas:
                 continue
             guests = [guest for guest in self._jobs[rank + 1 :] if not guest.is_guest and self._can_join(guest, job)]
             size = self._size(job.submap.scope)
-            if guests or (job.fresh and (is_last or self._is_round_due(job, size, is_pause))):
+            if guests or (
+                job.fresh and self._can_be_surveyed(job) and (is_last or self._is_round_due(job, size, is_pause))
+            ):
                 for guest in guests:
                     guest.work, guest.is_guest = None, True
                 job.work, job.fresh, job.has_news = self._surveying(job, guests, is_last), 0, False
@@ -119,6 +122,11 @@ class Atlas:
         placement = guest.submap.placement
         is_placed = placement and placement.is_sure and placement.host == host.submap.name
         return bool(is_placed or can_trilaterate(guest.submap, host.submap, self.held))
+
+    def _can_be_surveyed(self, job: _Job) -> bool:
+        """Not if it is a tag that has only ranged robots."""
+        scope = self.held.completed(job.submap.scope)
+        return bool(job.submap.survey or scope.ids or self.held.readings(scope).has_path)
 
     def _size(self, scope: Scope) -> int:
         return (
@@ -160,22 +168,23 @@ class Atlas:
             if job.submap.states and not self.keeps_all:
                 self.held = thinned(self.held, job.submap.scope, job.submap.states[0])
             counted = [guest.fresh for guest in guests]
-            own = Round(self.held, self.settings, self.listed, self._rng)
+            own, moved = Round(self.held, self.settings, self.listed, self._rng), self.held.moved
             submap = yield from own.run(job.submap, joining, is_last)
-            self.held = replace(self.held, moved={**self.held.moved, **own.held.moved})
+            for beacon_id, since in own.held.moved.items() - moved.items():
+                self.held = self.held.with_move(beacon_id, since)
             # The robots have gone on meanwhile. The earlier survey follows them until this one has caught up.
             submap = yield from followed(submap, self.held, submap.scope.robots, self._rng)
             job.submap = finished(followed(submap, self.held, self._behind(submap), self._rng))
             job.fresh += sum(guest.fresh for guest in guests) - sum(counted)
-            self._rerank([each for each in self._jobs if each not in guests])
+            self._rerank([each for each in self._jobs if each not in guests], job)
         finally:
-            for guest in guests:
-                guest.is_guest = False
+            for guest in guests:  # If the round has failed, they must be placed again before the next try.
+                guest.submap, guest.is_guest = replace(guest.submap, placement=None), False
 
     def _behind(self, submap: Submap) -> Collection[str]:
         return [each for each, tag in submap.tags.items() if self.held.streams[each].latest > tag.stamp]
 
-    def _rerank(self, jobs: list[_Job]) -> None:
+    def _rerank(self, jobs: list[_Job], surveyed: _Job) -> None:
         """A frame that the user has given comes first, and then the first to resolve a beacon."""
 
         def rank(job: _Job) -> tuple[bool, bool, bool]:
@@ -186,6 +195,9 @@ class Atlas:
         self._jobs = sorted(jobs, key=rank)
         names = [job.submap.name for job in self._jobs]
         for index, job in enumerate(self._jobs):
-            job.unplaced += 1
+            if job is not surveyed and surveyed in self._jobs[:index]:
+                # Also one that has fallen silent may fit a map that has grown.
+                job.unplaced += math.ceil(_JOIN_GROWTH * self._size(job.submap.scope) / _ROUNDS_A_TRY)
+            job.unplaced += job is surveyed
             if job.submap.placement and job.submap.placement.host not in names[:index]:
                 job.submap, job.unplaced = replace(job.submap, placement=None), self._size(job.submap.scope)

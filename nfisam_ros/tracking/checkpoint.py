@@ -35,6 +35,7 @@ class TrackedRun:
     between_beacons: Array
     heard: dict[str, frozenset[int]]
     moved: dict[str, float]
+    found_at: dict[str, dict[str, float]]
     submaps: list[tuple[Scope, tuple[State, ...]]]
     used: dict[str, int]
     saved: SavedSettings
@@ -50,15 +51,22 @@ class TrackedRun:
         copies = {robot: inbox.copy(own) for robot, inbox in inboxes.items()}
         streams = {robot: (_plain(each), each.odometry) for robot, each in held.streams.items()}
         submaps = [(each.scope, each.states) for each in atlas.submaps]
+        found_at = {each: dict(own) for each, own in held.found_at.items()}
         between = _plain(held.between_beacons)
-        return cls(own, copies, streams, between, dict(held.heard), dict(held.moved), submaps, dict(used), saved)
+        return cls(
+            own, copies, streams, between, dict(held.heard), dict(held.moved), found_at, submaps, dict(used), saved
+        )
 
     @property
     def held(self) -> Holdings:
         """The survey may have been mended since, so the entries that were set aside are tried again."""
         streams = {robot: Stream(_rows(rows), odometry) for robot, (rows, odometry) in self.streams.items()}
         moved = {each: since for each, since in self.moved.items() if since != TIMELESS}
-        return Holdings(tuple(self.directory.numbers), streams, Stream(_rows(self.between_beacons)), self.heard, moved)
+        between, peers = (
+            Stream(_rows(self.between_beacons)),
+            {each: self.inboxes[each].shift for each in self.directory.robots},
+        )
+        return Holdings(tuple(self.directory.numbers), streams, between, self.heard, moved, self.found_at, peers)
 
 
 def write_run(path: Path, run: TrackedRun, replaces: bytes) -> bytes:

@@ -10,7 +10,7 @@ from nfisam_ros.frontend.geodesy import Origin
 from nfisam_ros.frontend.roster import KnownBeacon
 from nfisam_ros.graph.variables import Array
 from nfisam_ros.tracking.belief import poses_at
-from nfisam_ros.tracking.holdings import Holdings
+from nfisam_ros.tracking.holdings import Holdings, Scope
 from nfisam_ros.tracking.motions import Motions
 from nfisam_ros.tracking.readings import TIMELESS
 from nfisam_ros.tracking.state import YAW
@@ -19,6 +19,7 @@ from nfisam_ros.tracking.survey import Survey, robot_called
 
 _KNOWN_METRES, _KNOWN_SHARE, _KNOWN_YAW = 0.5, 0.05, 0.3
 """A tag is known within so many metres or this share of the typical range, and within so many radians."""
+_ONLY_PEERS = "has no pose: a tag with no odometry needs beacons, and it has ranged only robots."
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,7 +146,7 @@ class Estimate:
                     (is_apart or is_open, rank, each) for each, is_open in zip(ids, survey.belief.is_open, strict=True)
                 ]
         best = {each: self.submaps[rank] for _, rank, each in sorted(ranked, reverse=True)}
-        return {each: best[each] for each in self.held.ids if each in best and each not in self.held.streams}
+        return {each: best[each] for each in self.held.ids if each in best and each not in self.held.peers}
 
     @cached_property
     def clouds(self) -> dict[str, Array]:
@@ -163,7 +164,12 @@ class Estimate:
         """As the next run takes them. An open one has no place."""
         beacons = {submap.name: survey.beacons for submap, survey in zip(self.submaps, self.surveys, strict=True)}
         found = {each: beacons[submap.name][each] for each, submap in self.sources.items()}
-        return {**self.survey.site.listed, **found, **dict.fromkeys(self.unresolved, KnownBeacon())}
+        listed = self.survey.site.listed
+        return {**listed, **found, **{each: listed.get(each, KnownBeacon()) for each in self.unresolved}}
+
+    def _hears_only_robots(self, robot: str) -> bool:
+        named = set(self.held.named_by(Scope((robot,))))
+        return bool(named and named <= self.held.peers.keys() and not len(self.held.streams[robot].odometry))
 
     @property
     def suspects(self) -> dict[str, str]:
@@ -172,7 +178,12 @@ class Estimate:
     @property
     def troubles(self) -> list[str]:
         """Sentences, each with what would help. Empty if all is well."""
-        findings = [text for survey in self.surveys[1:] for text in survey.findings.values()]
+        lost = [
+            f"{robot_called(each)} {_ONLY_PEERS}"
+            for each in self.held.streams
+            if each not in self.tracks and self._hears_only_robots(each)
+        ]
+        findings = lost + [text for survey in self.surveys[1:] for text in survey.findings.values()]
         return list(
             dict.fromkeys(
                 [*findings, *self.survey.troubles, *filter(None, (each.why_apart for each in self.tracks.values()))]

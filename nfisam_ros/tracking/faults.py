@@ -5,6 +5,7 @@ from itertools import repeat
 import numpy as np
 
 from nfisam_ros.graph.variables import Array
+from nfisam_ros.mapping.integrity.findings import POOR_FIT
 from nfisam_ros.mapping.learning.camera import Sighting, are_depths
 from nfisam_ros.settings.schema import is_learned
 from nfisam_ros.tracking.descent import Work, descend, jumps_in, shares_that_fit
@@ -16,7 +17,7 @@ from nfisam_ros.tracking.readings import Readings
 from nfisam_ros.tracking.search import refound
 from nfisam_ros.tracking.state import State
 
-_DOUBTFUL_FIT, _POOR_FIT, _LEAST_ROWS = 0.7, 0.45, 50
+_DOUBTFUL_FIT, _LEAST_ROWS = 0.7, 50
 _MIRROR_NATS = 30.0
 _STEPS = 8
 _TELLING_RANGES = 400
@@ -89,7 +90,7 @@ def faults_of(problem: Problem, state: State, noise: Noise, fits: Array) -> dict
             is_tie = 2 * len(site.scope.mirrored) == site.odometers.sum() and not site.is_anchored
             faults[name] = _MIRRORED + " With no survey, it may be the others' that is mirrored." * bool(is_tie)
         elif others.any() and (
-            fits[robot] < _POOR_FIT or (hears[robot] and sigmas[robot] > _NOISY * np.median(sigmas[others]))
+            fits[robot] < POOR_FIT or (hears[robot] and sigmas[robot] > _NOISY * np.median(sigmas[others]))
         ):
             faults[name] = "has readings that do not fit the map, so they count little. Check its radio and its units."
         elif site.odometers[robot] and noise["translation_noise"].sigma[robot] > _WORTHLESS_ODOMETRY:

@@ -16,7 +16,6 @@ from nfisam_ros.tracking.search import refound
 from nfisam_ros.tracking.spline import ORDER, blended
 from nfisam_ros.tracking.state import YAW, State
 from nfisam_ros.tracking.submap import Submap, Tag
-from nfisam_ros.tracking.survey import Survey
 
 _WINDOW, _ODOMETRY_WINDOW, _LONGEST_WINDOW = 15, 30, 400
 """Knots. Odometry makes older readings count for longer, and a window grows until it has enough of them."""
@@ -70,11 +69,6 @@ def _known_until(state: State) -> Array:
     return np.array([knots.centres[part.stop - ORDER] if part.stop > part.start else -np.inf for part in knots.parts])
 
 
-def _are_used(survey: Survey) -> Array:
-    """A beacon that may be on either side would bend the path at the next turn, which odometry can take alone."""
-    return np.asarray(survey.state.is_placed & ~(survey.belief.is_open & survey.site.odometers.all()))
-
-
 def _window(submap: Submap, held: Holdings, state: State, untils: dict[int, float]) -> Problem | None:
     assert submap.survey
     site, known, since = submap.survey.site, _known_until(state), np.full(len(submap.scope.robots), np.inf)
@@ -87,7 +81,10 @@ def _window(submap: Submap, held: Holdings, state: State, untils: dict[int, floa
         (first - _SHADOW_SECONDS * submap.survey.has_shadows, untils[robot]) if robot in untils else _NO_WINDOW
         for robot, first in enumerate(since)
     ]
-    readings = held.readings(replace(submap.scope, is_main=False), windows).among(_are_used(submap.survey))
+    readings = held.readings(replace(submap.scope, is_main=False), windows).among(state.is_placed)
+    # A beacon that may be on either side would bend the path at the next turn, which odometry can take alone.
+    rows, is_open = readings.rows, np.append(submap.survey.belief.is_open, False)
+    readings = readings.only(~((is_open[rows["first"]] | is_open[rows["second"]]) & site.odometers[rows["robot"]]))
     readings = replace(
         readings,
         odometry=[own[: None if has else 0] for own, has in zip(readings.odometry, site.odometers, strict=True)],

@@ -32,13 +32,21 @@ class Holdings:
     """It is replaced and never written to, so a round keeps the one that it began with."""
 
     ids: Sequence[str] = ()
-    """Whatever the rows name, by its number. One that is a robot's name means that robot."""
+    """Whatever the rows name, by its number."""
     streams: Mapping[str, Stream] = field(default_factory=dict)
     between_beacons: Stream = field(default_factory=Stream)
     heard: Mapping[str, frozenset[int]] = field(default_factory=dict)
     """By robot, the ids that its rows have named."""
     moved: Mapping[str, float] = field(default_factory=dict)
     """By id, the stamp since which a beacon is elsewhere. Its earlier readings and its survey are set aside."""
+    found_at: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    """By id, each robot's latest stamp when that was found. Whatever its clock, its later readings count."""
+    peers: Mapping[str, float] = field(default_factory=dict)
+    """The ids that mean a robot, each with the shift of its clock. Only robots on one clock can range each other."""
+
+    def with_move(self, beacon_id: str, since: float) -> "Holdings":
+        latest = {robot: own.latest + 1e-3 for robot, own in self.streams.items()}
+        return replace(self, moved={**self.moved, beacon_id: since}, found_at={**self.found_at, beacon_id: latest})
 
     def with_fresh(self, ids: Sequence[str], fresh: Mapping[str, Stream]) -> "Holdings":
         streams, heard, between = dict(self.streams), dict(self.heard), self.between_beacons
@@ -59,7 +67,7 @@ class Holdings:
 
     def completed(self, scope: Scope) -> Scope:
         """With all the beacons that its readings name."""
-        return replace(scope, ids=tuple(each for each in self.named_by(scope) if each not in self.streams))
+        return replace(scope, ids=tuple(each for each in self.named_by(scope) if each not in self.peers))
 
     def readings(self, scope: Scope, windows: Sequence[tuple[float, float]] | None = None) -> Readings:
         """Each window has a robot's first and last stamp."""
@@ -71,11 +79,20 @@ class Holdings:
         rows["robot"][: sum(counts)] = np.repeat(np.arange(len(robots)), counts)
         beacon_of, robot_of = ({name: number for number, name in enumerate(names)} for names in (beacons, robots))
         numbers = np.array(
-            [*(_UNKNOWN if i in self.streams else beacon_of.get(i, _UNKNOWN) for i in self.ids), NO_BEACON]
+            [*(_UNKNOWN if i in self.peers else beacon_of.get(i, _UNKNOWN) for i in self.ids), NO_BEACON]
         )
-        since = np.array([*(self.moved.get(each, TIMELESS) for each in self.ids), TIMELESS])
-        is_kept = rows["stamp"] >= np.maximum(since[rows["first"]], since[rows["second"]])
-        peers = np.array([*(robot_of.get(each, NO_ROBOT) for each in self.ids), NO_ROBOT])[rows["first"]]
+        is_kept = np.ones(len(rows), bool)
+        for number in (number for number, each in enumerate(self.ids) if each in self.moved):
+            since, found_at = self.moved[self.ids[number]], self.found_at[self.ids[number]]
+            firsts = np.array([min(since, found_at.get(robot, TIMELESS)) for robot in robots])[rows["robot"]]
+            firsts[sum(counts) :] = since
+            is_kept &= (rows["stamp"] >= firsts) | ((rows["first"] != number) & (rows["second"] != number))
+        named = [robot_of.get(each, NO_ROBOT) if each in self.peers else NO_ROBOT for each in self.ids]
+        peers, clocks = (
+            np.array([*named, NO_ROBOT])[rows["first"]],
+            np.array([self.peers.get(each, 0.0) for each in robots]),
+        )
+        is_kept &= (peers == NO_ROBOT) | (clocks[peers] == clocks[rows["robot"]])
         is_peer = (rows["kind"] == RANGE) & (peers != NO_ROBOT) & (peers != rows["robot"])
         rows["first"], rows["second"] = np.where(is_peer, NO_BEACON, numbers[rows["first"]]), numbers[rows["second"]]
         rows["kind"][is_peer], rows["peer"][is_peer] = ROBOT_RANGE, peers[is_peer]

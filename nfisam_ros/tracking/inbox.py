@@ -106,6 +106,10 @@ class Inbox:
             self.report.warn_once(f"unstamped {kind}", f"The {kind} messages have no stamp; arrival time is used.")
             stamp = reading.arrival
         stamp += self.settings.range.time_offset * isinstance(reading, RangeReading | DifferenceReading)
+        if self.lead and self.latest and reading.arrival and (silence := reading.arrival - self.lead[0]) > _LEAST_GAP:
+            # The link was down, and each topic's backlog may come by itself.
+            for own in self._streams.values():
+                own.gaps.append((own.latest, self.latest + silence))
         if isinstance(reading, BeaconRangeReading):
             self._add_beacon_range(reading)
         elif not abs(stamp) < LATEST_STAMP:
@@ -159,7 +163,7 @@ class Inbox:
         assert self.latest is not None
         if (back := self.latest - first - self.shift) > 0:
             self.report.warn(f"The clock went back {back:.1f} s. The map holds, and the tag is found in it anew.")
-            self.shift += back + _SLOWEST_PERIOD
+            self.shift = self.directory.shift_near(self.shift + back + _SLOWEST_PERIOD)
         apart, self._apart = self._apart, []
         for each in apart:
             self._accept(*each)
@@ -184,7 +188,11 @@ class Inbox:
             self._add_geodetic(stamp, reading)
         elif isinstance(reading, FixReading):
             self._add_fix(stamp, reading)
-        if reading.arrival is not None and not isinstance(reading, OdometryReading):
+        if (
+            reading.arrival is not None
+            and len(self.arrivals) < len(self.rows)
+            and not isinstance(reading, OdometryReading)
+        ):
             self.arrivals.append(reading.arrival)
 
     def _add_odometry(self, reading: OdometryReading) -> None:

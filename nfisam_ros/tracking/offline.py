@@ -60,9 +60,9 @@ def track(
     run.report |= {"warning_count": len(warnings), "warnings": warnings, "dropped": log.dropped | run.report["dropped"]}
     if map_file:
         tracker.export_map(map_file)
-        for name in {each.frame for each in estimate.tracks.values()} - {""}:
-            path = map_file.with_stem(f"{map_file.stem}_{file_name(name)}")
-            write_beacon_map(estimate.tracks[name].survey.beacons, path, {}, [estimate.tracks[name].why_apart])
+        for own in (estimate.tracks[each.name] for each in estimate.submaps if estimate.tracks[each.name].frame):
+            path = map_file.with_stem(f"{map_file.stem}_{file_name(own.frame)}")
+            write_beacon_map(own.survey.beacons, path, {}, [own.why_apart])
     return run
 
 

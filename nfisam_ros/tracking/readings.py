@@ -86,10 +86,6 @@ class Readings:
     """By robot."""
 
     @property
-    def of_path(self) -> Array:
-        return np.asarray(self.rows.compress(self.rows["kind"] != BEACON_RANGE))
-
-    @property
     def has_path(self) -> bool:
         return bool(any(map(len, self.odometry)) or (self.rows["kind"] != BEACON_RANGE).any())
 

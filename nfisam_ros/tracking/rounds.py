@@ -80,7 +80,7 @@ class Round:
             problem = without_doubtful(whole, states[0], noise, rng)
         fits, noise = yield from search(problem, states, noise, guesses if scope.ids or not states else 0, rng)
         if move := (yield from find_move(whole, fits[0].state.on(whole.knots), noise, rng)):
-            self.held = replace(self.held, moved={**self.held.moved, scope.ids[move.number]: move.since})
+            self.held = self.held.with_move(scope.ids[move.number], move.since)
             problem = self._problem(scope)
             fits, noise = yield from search(problem, [move.state], first_noise, _GUESSES * (guesses > 0), rng)
         belief, best = (yield from belief_of(problem, fits, noise, rng)), fits[0].state

@@ -8,6 +8,7 @@ import numpy as np
 
 from nfisam_ros.frontend.roster import KnownBeacon
 from nfisam_ros.graph.variables import Array
+from nfisam_ros.mapping.integrity.findings import POOR_FIT
 from nfisam_ros.tracking.belief import Belief
 from nfisam_ros.tracking.frame import is_handed_by_rule, ranked, rule_of
 from nfisam_ros.tracking.noise import Noise
@@ -17,7 +18,6 @@ from nfisam_ros.tracking.state import Sensor, State
 _LEAST_TDOA_BEACONS = 5
 _LEAST_WAY = 0.5
 """In typical ranges. A shorter walk shows each beacon from one side only."""
-_POOR_FIT = 0.45
 _CLUSTER_SHARE = 0.4
 _FAR_SHARE = 0.1
 """Of the typical range. Solutions whose paths differ by more are worth a word."""
@@ -111,7 +111,7 @@ class Survey:
     def troubles(self) -> list[str]:
         """Sentences, each with what would help. Empty if all is well."""
         troubles = list(self.findings.values())
-        if self.fit < _POOR_FIT:
+        if self.fit < POOR_FIT:
             troubles.append("Under half of the readings fit the map. Check their unit, their ids and any survey.")
         return [*troubles, *filter(None, [self._why_open() or self._why_loose(), self._why_two_paths()])]
 
@@ -120,7 +120,7 @@ class Survey:
         """Whether fresh guesses are unlikely to find another map."""
         # Odometry carries the path from the beacons that are resolved to the others.
         is_rigid = not self.unresolved or (self.site.has_odometry and (~self.belief.is_open).sum() > 2)
-        return bool(is_rigid and not self._why_loose() and self.fit >= _POOR_FIT)
+        return bool(is_rigid and not self._why_loose() and self.fit >= POOR_FIT)
 
     @property
     def frame(self) -> str:

@@ -13,7 +13,7 @@ from statistics import median
 import numpy as np
 
 from nfisam_ros.errors import InputError
-from nfisam_ros.frontend.measurements import Reading
+from nfisam_ros.frontend.measurements import RangeReading, Reading
 from nfisam_ros.frontend.report import Counts, Report
 from nfisam_ros.frontend.roster import KnownBeacon
 from nfisam_ros.graph import se2
@@ -66,6 +66,8 @@ class Tracker:
     def add(self, reading: Reading, robot: str = "") -> None:
         with self._inbox_lock:
             if inbox := self._inboxes.get(robot) or self._enrolled(robot):
+                if isinstance(reading, RangeReading) and reading.beacon_id == robot != "" and reading.distance > 0:
+                    self._mean_the_beacon(robot)
                 inbox.add(reading)
 
     def enrol(self, robot: str, shift: float = 0.0) -> None:
@@ -240,7 +242,14 @@ class Tracker:
             self._report.drop("robot_refused", warning)
             return None
         self._directory.robots.add(robot)
+        if robot in self._directory.listed:
+            self._mean_the_beacon(robot)
         return self._inboxes.setdefault(robot, Inbox(self.settings.of_robot(robot), self._directory))
+
+    def _mean_the_beacon(self, name: str) -> None:
+        self._directory.robots.discard(name)
+        warning = f"A robot and a beacon are both called {name!r}. Ranges to that name are taken to be to the beacon."
+        self._report.warn_once(f"clash {name}", warning)
 
     def _update(self, is_whole: bool, is_last: bool) -> Estimate | None:
         with self._update_lock:
@@ -251,12 +260,13 @@ class Tracker:
                 taken = {robot: each.take() for robot, each in self._inboxes.items() if each.rows or each.track}
                 ids, listed, origin = list(self._directory.numbers), self._directory.listed, self._directory.origin
                 shifts = {robot: each.shift for robot, each in self._inboxes.items()}
+                peers = {robot: shifts[robot] for robot in self._directory.robots}
             for robot, (stream, _) in taken.items():
                 self._used[robot] += int(((stream.rows["kind"] != FIX_Y) & (stream.rows["kind"] != FIX_Z)).sum())
             if listed is not atlas.listed:
                 atlas.relist(listed)
             if taken:
-                atlas.add(ids, {robot: stream for robot, (stream, _) in taken.items()})
+                atlas.add(ids, peers, {robot: stream for robot, (stream, _) in taken.items()})
             if is_whole:
                 atlas.finish(is_last)
             self._is_flushing &= atlas.is_working and not taken

@@ -133,6 +133,14 @@ def test_a_backlog_is_used_and_a_wrong_clock_and_a_flood_stay_their_robots_own()
     assert np.diff(estimate.tracks["a"].stamps).max() < 1 and not estimate.tracks["b"].frame
 
 
+def test_a_robot_called_like_a_beacon_and_a_tag_that_ranges_only_robots_are_told_of():
+    log = fleet_log(replace(WALK, seconds=10), {"lost": ("robot_range",), "A1": WHEELS, "b": BARE})
+    log.robots["lost"].ranges = [each for each in log.robots["lost"].ranges if each.beacon_id == "b"]
+    tracker = solved(log, WALK.survey)
+    assert "both called 'A1'" in tracker.drain_warnings()[0] and "'lost' has no pose" in tracker.estimate.troubles[0]
+    assert "A1" in tracker.estimate.clouds and error(log, tracker.estimate, ["A1", "b"], align=False) < 0.2
+
+
 def test_a_followed_map_is_not_refined_and_its_spread_reaches_the_pose():
     tracker = Tracker(Settings().with_values({"input.map_topic": "map"}))
     log = fleet_log(WALK, {"": WHEELS})

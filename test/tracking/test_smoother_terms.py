@@ -29,7 +29,7 @@ def problem_and_state():
         for reading in log.readings():
             inbox.add(reading)
         fresh[robot] = inbox.take()[0]
-    held = Holdings().with_fresh(list(directory.numbers), fresh)
+    held = Holdings(peers=dict.fromkeys(KINDS, 0.0)).with_fresh(list(directory.numbers), fresh)
     scope = held.completed(Scope(tuple(KINDS), is_main=True, cameras=frozenset(["camera"])))
     problem = Problem(site := Site.of(Settings(), scope, {}, held), held.readings(scope))
     scalars = site.scalar_priors[0] + rng.normal(0, 0.1, (3, len(Sensor)))

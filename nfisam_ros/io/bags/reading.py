@@ -51,7 +51,7 @@ def _read_fleet(bag: Bag, settings: Settings) -> Log:
     topics, logs = {topic.name for part in bag.parts for topic in part.counts()}, {}
     for robot in robots_among(topics, settings):
         try:
-            logs[robot] = _Reader(bag, settings.of_robot(robot), robot).read()
+            logs[robot] = _Reader(bag, settings.of_robot(robot), robot, is_first=not logs).read()
         except InputError as error:
             raise InputError(f"robot {robot}: {error}") from None
     if not logs:
@@ -63,9 +63,9 @@ def _read_fleet(bag: Bag, settings: Settings) -> Log:
 
 
 class _Reader:
-    def __init__(self, bag: Bag, settings: Settings, robot: str = "") -> None:
+    def __init__(self, bag: Bag, settings: Settings, robot: str = "", is_first: bool = False) -> None:
         """A fleet's robot has only the topics in its namespace and the transforms, and may lack ranges."""
-        self._robot = robot
+        self._robot, self._is_first = robot, is_first
         self._bag, self._mapping, self._frames = bag, RangeMapping(settings.input), RobotFrames(settings)
         self._sources = other_sources(settings)
         self._counts = [part.counts() for part in bag.parts]
@@ -80,8 +80,12 @@ class _Reader:
         types = {topic.name: topic.message_type for topic in counts}
         sources = self._sources
         if self._robot:
+            # Ranges between beacons are no robot's, so the first reads them wherever they are.
+            shared = self._mapping.settings.beacon_range_topic * self._is_first
             types = {
-                name: kind for name, kind in types.items() if f"/{self._robot}/" in f"/{name}" or name.startswith("/tf")
+                name: kind
+                for name, kind in types.items()
+                if f"/{self._robot}/" in f"/{name}" or name.startswith("/tf") or name == shared
             }
             sources = [source for source in sources if find_topic(source.topic, list(types))]
         odometry_topic, range_topics = choose_topics(types, self._mapping, may_lack_ranges=bool(self._robot))

@@ -7,6 +7,8 @@ from typing import NamedTuple
 from nfisam_ros.frontend.input_checks import MISREAD, UNUSABLE
 from nfisam_ros.mapping.journal import Repair
 
+POOR_FIT = 0.45
+"""Of the ranges. Walls may make half of them long, which the model expects."""
 MISLEADING = frozenset([*MISREAD, "mirror", *UNUSABLE])
 """Under these faults the pose may be anywhere, even while the ranges seem to fit."""
 CONVENTIONS = MISLEADING | {"gross scale"}
