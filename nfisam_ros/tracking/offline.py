@@ -41,8 +41,8 @@ def track(
 ) -> Run:
     """Ground truth is never read. `on_progress` gets the share of the input that is done."""
     tracker, (robots, readings), seconds = Tracker(settings), log.readings_by_robot(), []
-    for robot, own in log.robots.items():
-        tracker.enrol(robot, own.shift)
+    for robot, recording in log.robots.items():
+        tracker.enrol(robot, recording.shift)
     history = History()
     began = resumed = working_time()
     for estimate in tracker.replay(readings, robots):

@@ -48,7 +48,7 @@ def bag_topics(path: Path) -> dict[str, str]:
 
 
 def _read_fleet(bag: Bag, settings: Settings) -> Log:
-    topics, logs = {topic.name for part in bag.parts for topic in part.counts()}, {}
+    topics, logs = {topic.name for part in bag.parts for topic in part.counts()}, dict[str, Log]()
     for robot in robots_among(topics, settings):
         try:
             logs[robot] = _Reader(bag, settings.of_robot(robot), robot, is_first=not logs).read()
