@@ -20,7 +20,7 @@ from nfisam_ros.evaluation.metrics import rmse, truth_at
 from nfisam_ros.frontend.measurements import OdometryReading, planar_pose, seconds_of
 from nfisam_ros.io.logs import Log
 
-_PARTS = 4
+_PARTS, _PERIOD = 4, 0.1
 
 
 def scene(args: argparse.Namespace) -> tuple[Log, dict]:
@@ -58,7 +58,9 @@ def main() -> None:
     parser.add_argument("--one-core", action="store_true", help="hold the node to one core, and the rest to another")
     args = parser.parse_args()
     log, parameters = scene(args)
-    robots, readings = log.readings_by_robot()
+    # Real robots do not all send at the same instant.
+    phases = dict(zip(log.robots, np.linspace(0, _PERIOD, args.count, endpoint=False).tolist(), strict=True))
+    pairs = sorted(zip(*log.readings_by_robot(), strict=True), key=lambda pair: pair[1].stamp + phases[pair[0]])
     print_head("Up to, s", "Load", "Range in the estimate, s", "Time to a pose, ms: median, 95 %", "Memory, MB")
     with loopback_ros(), tempfile.TemporaryDirectory() as folder, Rig(Path(folder), parameters, []) as rig:
         sent, delays, publishers = defaultdict(list), [], {}
@@ -84,11 +86,11 @@ def main() -> None:
             for thread in node.threads():
                 os.sched_setaffinity(thread.id, {0})
             os.sched_setaffinity(0, {1})
-        for part in np.array_split(np.arange(len(readings)), _PARTS):
+        for part in np.array_split(np.arange(len(pairs)), _PARTS):
             since, worked, solved = time.monotonic(), sum(node.cpu_times()[:2]), {}
             for index in part:
-                robot, reading = robots[index], readings[index]
-                if (wait := began + (reading.stamp - START) / args.speed - time.monotonic()) > 0:
+                robot, reading = pairs[index]
+                if (wait := began + (reading.stamp + phases[robot] - START) / args.speed - time.monotonic()) > 0:
                     rig.spin(wait)
                 is_odometry = isinstance(reading, OdometryReading)
                 data = serialize_message((odometry_message if is_odometry else range_message)(reading))

@@ -161,7 +161,7 @@ function showCoverage() {
   const { x, y, errors, sigma, reach, poor, next } = data.coverage;
   byId("coverage-text").textContent =
     `The error of a position from one range to each beacon within ${reach.toFixed(0)} m, with the ${metres(sigma)} m of noise ` +
-    "that this run had. A moving robot averages many ranges, and does better in about the same proportion everywhere. " +
+    "that this run had. A moving robot averages many ranges, and does better. " +
     "Walls are not included. White has fewer than three beacons in reach. " +
     `One more beacon would help most at the star, (${next.x.toFixed(1)}, ${next.y.toFixed(1)}): ` +
     `the mean error would fall from ${next.before.toFixed(3)} to ${next.after.toFixed(3)} m.`;

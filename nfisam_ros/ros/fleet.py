@@ -12,7 +12,7 @@ from nfisam_ros.ros.inputs import Inputs
 from nfisam_ros.settings import Settings
 
 MOST_AT_ONCE = 20
-"""Robots and tags. With more, two cores no longer publish their ranges within half a second."""
+"""Robots and tags. So many tags, or half as many robots, have their ranges published within half a second."""
 _ABSENT_SECONDS = 30.0
 """One that has been silent for so long leaves its place to another."""
 _SEARCH_SECONDS = 1.0

@@ -1,6 +1,7 @@
 """Plays a bag into the node with `ros2 bag play`, once the node is at work, and without what would compete with it."""
 
 import argparse
+import re
 import signal
 import subprocess
 import sys
@@ -62,8 +63,9 @@ def _play(node: Node, bag: Path, rate: str, types: Mapping[str, str]) -> int:
     names = ["node.publish_tf", "node.map_frame", "input.base_frame"]
     publishes, map_frame, base = _call(node, GetParameters, "get_parameters", GetParameters.Request(names=names)).values
     # The player's own clock takes the place of a recorded one, and the node's results that of an earlier run's.
-    outputs = f"{node.resolve_topic_name(_NODE)}/"
-    topics = [topic for topic in types if topic != "/clock" and not topic.startswith(outputs)]
+    # A fleet's robots have theirs one namespace further down.
+    outputs = re.compile(f"{re.escape(node.get_namespace().rstrip('/'))}(/[^/]+)?/{_NODE}/")
+    topics = [topic for topic in types if topic != "/clock" and not outputs.match(topic)]
     ours = {node.resolve_topic_name(name): name for name in ("/tf", "/tf_static")}
     remappings = []
     for topic in topics:
