@@ -28,7 +28,8 @@ from nfisam_ros.frontend.measurements import OdometryReading
 from nfisam_ros.msg import BeaconRange
 
 ROBOTS = "R0", "R1", "R2"
-LOG = fleet_log(Walk(seconds=130, rate=10, offsets=0.3), dict.fromkeys(ROBOTS, ("range", "odometry")))
+_SECONDS = 130
+LOG = fleet_log(Walk(seconds=_SECONDS, rate=10, offsets=0.3), dict.fromkeys(ROBOTS, ("range", "odometry")))
 _CUT, _MENDED, _KILLED = 25.0, 55.0, 80.0
 _HEAD_START, _DEPTH = 10.0, 1000
 
@@ -102,7 +103,7 @@ def watch(prefix: str, run: str) -> None:
                     rig.stop(signal.SIGKILL)
                     rig.start()
                     resumed = str(sum(each.resolved for each in rig.latest("nfisam/beacons").beacons))
-                rig.wait_for(lambda: all(each.poll() is not None for each in drivers), "the robots to end")
+                rig.spin(began + _SECONDS + 1 - time.time())
             finally:
                 for each in drivers:
                     each.kill()

@@ -49,7 +49,7 @@ class Inputs:
         self._held: list[list[RangeReading]] | None = (
             [] if settings.sensor.from_tf and settings.input.use_odometry else None
         )
-        self._link = ""
+        self._link, self._prefix = "", f"{node.get_namespace().rstrip('/')}/{robot}/" if robot else ""
         self._held_since = self._first_stamp = math.inf
         (self._odometry_name,) = self._with_remapping("input.odometry_topic", [settings.input.odometry_topic], "odom")
         names = self._with_remapping("input.topics", self._mapping.topics, InputSettings.topics[0])
@@ -103,7 +103,10 @@ class Inputs:
         sentences = [f"No messages on {' or '.join(silent)}."]
         unheard = [topic for topic in silent if self.heard_at[topic] == -math.inf]
         topics = self._node.get_topic_names_and_types() if unheard else []
-        offered = {name: kinds for name, kinds in topics if self._has_other_publisher(name)}
+        # In a fleet, another robot's topics cannot be meant.
+        offered = {
+            name: kinds for name, kinds in topics if name.startswith(self._prefix) and self._has_other_publisher(name)
+        }
         if self.odometry_topic in unheard:
             sources = odometry_sources({name: kinds[0] for name, kinds in offered.items()})
             sentences += _could_be("input.odometry_topic", [name for name in sources if name != self.odometry_topic])

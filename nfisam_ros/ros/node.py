@@ -266,7 +266,7 @@ class NfisamNode(ManagedNode):
         )
         if isinstance(estimate, Estimate) and estimate.health.pose_sigma:
             return  # The checks have told the cause, which has a remedy of its own.
-        whose = f"{robot}: " * bool(robot)
+        whose = f"{robot}: " * bool(robot and repr(robot) not in advice)
         if advice and advice != told and self._reminders.is_due((robot, advice)):
             self._told_advice[robot] = advice
             self.get_logger().warning(whose + advice + HELD_BACK * self._outputs.holds_transform(robot))
