@@ -2,6 +2,7 @@
 
 import argparse
 import subprocess
+from collections.abc import Callable
 from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
@@ -80,12 +81,16 @@ def run_offline(out: Path) -> None:
     subprocess.run(["nfisam", "solve", out / "log", "--out", out / "run", *settings], check=True)
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(about: str, speed: float, live: Callable[[Path, float], None], offline: Callable[[Path], None]) -> None:
+    parser = argparse.ArgumentParser(description=about)
     parser.add_argument("--out", type=Path, required=True, help="folder for the picture and the node's files")
-    parser.add_argument("--speed", type=float, default=3.0, help="times real time (default 3)")
+    parser.add_argument("--speed", type=float, default=speed, help=f"times real time (default {speed:g})")
     args = parser.parse_args()
     if find_spec("rclpy"):
-        run_node(args.out.absolute(), args.speed)
+        live(args.out.absolute(), args.speed)
     else:
-        run_offline(args.out)
+        offline(args.out)
+
+
+if __name__ == "__main__":
+    main(__doc__, 3.0, run_node, run_offline)

@@ -1,12 +1,10 @@
 """Two simulated robots and a bare tag begin apart, with no survey, and the real node joins their maps."""
 
-import argparse
 import subprocess
 import time
-from importlib.util import find_spec
 from pathlib import Path
 
-from demo import draw_marker
+from demo import draw_marker, main
 from matplotlib import style
 from matplotlib.figure import Figure
 from walk import START, Walk, fleet_log
@@ -50,14 +48,11 @@ def run_node(out: Path, speed: float) -> None:
     subprocess.run(["nfisam", "report", checkpoint], check=True)
 
 
+def run_offline(out: Path) -> None:
+    print("There is no ROS here, so the same drives are solved offline.", flush=True)
+    write_log(LOG, out / "log")
+    subprocess.run(["nfisam", "solve", out / "log", "--out", out / "run"], check=True)
+
+
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", type=Path, required=True, help="folder for the picture and the node's files")
-    parser.add_argument("--speed", type=float, default=1.5, help="times real time (default 1.5)")
-    args = parser.parse_args()
-    if find_spec("rclpy"):
-        run_node(args.out.absolute(), args.speed)
-    else:
-        print("There is no ROS here, so the same drives are solved offline.", flush=True)
-        write_log(LOG, args.out / "log")
-        subprocess.run(["nfisam", "solve", args.out / "log", "--out", args.out / "run"], check=True)
+    main(__doc__, 1.5, run_node, run_offline)

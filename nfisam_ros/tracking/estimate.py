@@ -12,13 +12,15 @@ from nfisam_ros.graph.variables import Array
 from nfisam_ros.tracking.belief import poses_at
 from nfisam_ros.tracking.holdings import Holdings, Scope
 from nfisam_ros.tracking.motions import Motions
-from nfisam_ros.tracking.readings import TIMELESS
+from nfisam_ros.tracking.readings import TIMELESS, Stream
 from nfisam_ros.tracking.state import YAW
 from nfisam_ros.tracking.submap import Submap, Tag
 from nfisam_ros.tracking.survey import Survey, robot_called
 
 _KNOWN_METRES, _KNOWN_SHARE, _KNOWN_YAW = 0.5, 0.05, 0.3
 """A tag is known within so many metres or this share of the typical range, and within so many radians."""
+_SILENCE = 1.0
+"""Seconds from the nearest reading."""
 _ONLY_PEERS = "has no pose: a tag with no odometry needs beacons, and it has ranged only robots."
 
 
@@ -33,6 +35,7 @@ class Track:
     """Empty if it is in the map. Otherwise the robot whose frame it has."""
     shift: float
     """The tracker's clock less the robot's."""
+    stream: Stream
 
     @property
     def number(self) -> int:
@@ -46,12 +49,15 @@ class Track:
 
     @cached_property
     def stamps(self) -> Array:
-        """Of `path`."""
+        """Of `path`. It has no poses in a silence, across which the spline only guesses."""
         knots, latest = self.submap.states[0].knots, self.tag.stamp + self.shift if self.tag else TIMELESS
         middles = knots.centres[knots.spans[knots.robots[knots.spans] == self.number] + 1]
         if not self.survey.site.odometers[self.number] or (middles > latest).all():
             middles = np.unique(np.minimum(middles, latest))
-        return np.asarray(middles[(middles > TIMELESS / 2) & (middles <= latest)] - self.shift)
+        reach, is_heard = max(_SILENCE, knots.spacings[self.number]), np.zeros(len(middles), bool)
+        for stamps in (self.stream.rows["stamp"], self.stream.odometry[:, 0]):
+            is_heard |= stamps.searchsorted(middles + reach) > stamps.searchsorted(middles - reach)
+        return np.asarray(middles[is_heard & (middles <= latest)] - self.shift)
 
     @cached_property
     def path(self) -> Array:
@@ -100,7 +106,10 @@ class Estimate:
             # A node that follows another's map has none of its own to give.
             is_in_map = submap.is_anchored or (submap is self.submaps[0] and not survey.site.is_held)
             frame = "" if is_in_map else submap.name or "robot"
-            tracks |= {each: Track(each, submap, survey, frame, self.shifts[each]) for each in submap.scope.robots}
+            tracks |= {
+                each: Track(each, submap, survey, frame, self.shifts[each], self.held.streams[each])
+                for each in submap.scope.robots
+            }
         return dict(sorted(tracks.items()))
 
     @property
