@@ -91,8 +91,9 @@ def measure(rig: Rig, log: Log, speed: float, update_times: list[float]) -> None
             misses = [
                 math.dist(se2.to_world(frame, np.array([at.x, at.y])), log.beacons[n][:2]) for n, at in places.items()
             ]
-            worst = max(misses, default=0)
-            print(f"~/beacons  {len(places)} of {len(log.beacons)} {state}, heaviest modes at most {worst:.2f} m off")
+            if misses:
+                count = f"{len(places)} of {len(log.beacons)} {state}"
+                print(f"~/beacons  {count}, heaviest modes at most {max(misses):.2f} m off")
 
 
 def site(name: str, size: float, seed: int) -> World:

@@ -68,7 +68,7 @@ def _figures(result: Run, in_true_frame: bool) -> Iterator[str]:
 def _fit(report: Mapping[str, Any]) -> str:
     if not (fit := report.get("fit", {})).get("checked"):
         return f"Fit: the estimate explains {report['range_fit']:.0%} of the latest ranges."
-    miss = f", and half of the latest are within {fit['median_miss']:.2f} m" if fit["median_miss"] else ""
+    miss = f", and half of the latest miss it by under {fit['median_miss']:.2f} m" if fit["median_miss"] else ""
     return f"Fit: {fit['share']:.0%} of {fit['checked']} ranges agree with the estimate{miss}."
 
 

@@ -2,6 +2,7 @@
 
 import heapq
 import math
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import astuple, dataclass, field, replace
@@ -134,7 +135,7 @@ def read_log(folder: Path | str, yaw_unit: str = "auto") -> Log:
     if not log.robots:
         log.truth = truths.get(max(robots, default=""), next(iter(truths.values())) if len(truths) == 1 else None)
     log.beacons = _read_beacons(beacons) if beacons else {}
-    log.warnings = [warning for table in tables for warning in table.warnings]
+    log.warnings = [*(warning for table in tables for warning in table.warnings), *_alike(log.robots, folder)]
     log.dropped = {"unreadable_row": rows} if (rows := sum(table.dropped for table in tables)) else {}
     return log
 
@@ -189,6 +190,14 @@ def _by_robot(table: Table) -> Iterator[tuple[str, Table]]:
         rows[name].append(row)
     for index, (name, own) in enumerate(rows.items()):
         yield name, table.part(own, is_first=not index)
+
+
+def _alike(robots: Iterable[str], folder: Path) -> Iterator[str]:
+    spellings: dict[str, str] = {}
+    for name in robots:
+        first = spellings.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip(".,;"), name)
+        if first != name:
+            yield f"{folder}: {first!r} and {name!r} are taken for two robots. If they are one, spell it alike"
 
 
 def _as_one(robots: dict[str, Log], folder: Path) -> Log:

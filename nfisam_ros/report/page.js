@@ -63,6 +63,14 @@ function beaconTrace(beacons) {
   };
 }
 
+function moveTraces() {
+  return data.beacons.filter((each) => each.move).map(({ id, place, move: [, x, y] }) => ({
+    x: [x, place[0]], y: [y, place[1]], text: [`${plain(id.slice(0, 24))} before`, ""], textposition: "bottom center",
+    mode: "lines+markers+text", line: { color: "#c62f2f", dash: "dot" }, marker: { symbol: "x", size: [8, 0] },
+    showlegend: false, hoverinfo: "skip",
+  }));
+}
+
 // One trace for each colour, since hundreds of traces are slow to draw.
 function cloudTraces(frame) {
   const traces = COLOURS.map((color) => ({
@@ -81,7 +89,7 @@ function showVerdict() {
   byId("verdict").className = data.verdict.level;
   byId("headline").textContent = data.verdict.headline;
   for (const finding of data.verdict.findings) {
-    const item = add(byId("findings"), "li", finding.text + " ");
+    const item = add(byId(finding.kind === "wall" ? "walls" : "findings"), "li", finding.text + " ");
     if (finding.beacon) {
       const link = Object.assign(add(item, "a", "See its readings."), { href: "#chosen" });
       link.onclick = () => showBeacon(data.beacons.findIndex((each) => each.id === finding.beacon));
@@ -95,7 +103,7 @@ function showFrame(index) {
   const traces = [...pathTraces(isLast ? Infinity : frame.seconds), ...cloudTraces(frame)];
   byId("frame").value = index;
   byId("moment").textContent = isLast ? "at the end" : `after ${frame.seconds.toFixed(0)} s`;
-  return Plotly.react("map", isLast ? [...traces, beaconTrace(data.beacons)] : traces, floorLayout({ uirevision: "kept" }), CONFIG);
+  return Plotly.react("map", isLast ? [...traces, beaconTrace(data.beacons), ...moveTraces()] : traces, floorLayout({ uirevision: "kept" }), CONFIG);
 }
 
 async function showMap() {
@@ -134,11 +142,13 @@ function showBeacon(index) {
   const marker = { color: misses, cmin: -limit, cmax: limit, colorscale: [[0, "#1558c0"], [0.5, "#c9ced6"], [1, "#d21f1f"]], size: 5 };
   const band = { type: "rect", xref: "paper", x0: 0, x1: 1, y0: -data.tolerance, y1: data.tolerance, fillcolor: "#eef8f0", line: { width: 0 }, layer: "below" };
   const inTime = { x: seconds, y: misses, mode: "markers", marker, hovertemplate: "%{y:.2f} m at %{x:.0f} s<extra></extra>" };
-  const onFloor = { x, y, mode: "markers", marker, showlegend: false, hovertemplate: "%{marker.color:.2f} m at %{x:.1f}, %{y:.1f}<extra></extra>" };
+  const since = beacon.move ? seconds.findIndex((at) => at >= beacon.move[0]) : 0;
+  const moved = beacon.move ? [{ type: "line", x0: beacon.move[0], x1: beacon.move[0], yref: "paper", y0: 0, y1: 1, line: { dash: "dot" } }] : [];
+  const onFloor = { x: x.slice(since), y: y.slice(since), mode: "markers", marker: { ...marker, color: misses.slice(since) }, showlegend: false, hovertemplate: "%{marker.color:.2f} m at %{x:.1f}, %{y:.1f}<extra></extra>" };
   byId("chosen").value = index;
   [...byId("rows").children].forEach((row, at) => row.classList.toggle("chosen", at === index));
   return Promise.all([
-    Plotly.react("in-time", [inTime], layout("seconds into the run", "reads too long by, m", { shapes: [band] }), CONFIG),
+    Plotly.react("in-time", [inTime], layout("seconds into the run", "reads too long by, m", { shapes: [band, ...moved] }), CONFIG),
     Plotly.react("on-floor", [onFloor, beaconTrace([beacon])], floorLayout(), CONFIG),
   ]);
 }

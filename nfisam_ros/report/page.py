@@ -33,7 +33,7 @@ def write_page(site: SiteView, verdict: Verdict, truth: Named, is_aligned: bool,
     """A truth that `is_aligned` is in another frame than the run."""
     from plotly.offline import get_plotlyjs
 
-    began = min((float(own.stamps.min()) for own in site.paths.values()), default=0.0)
+    began = site.began
     data = {
         "verdict": {**verdict._asdict(), "findings": [each._asdict() for each in verdict.findings]},
         "beacons": [_beacon(each, site, began) for each in site.beacons],
@@ -72,6 +72,7 @@ def _beacon(beacon: BeaconView, site: SiteView, began: float) -> dict[str, Any]:
         "sigma": np.float32(beacon.sigma),
         "height": beacon.height and np.array(beacon.height),
         "offset": beacon.offset and np.array(beacon.offset),
+        "move": beacon.move and np.append(beacon.move.stamp - began, beacon.move.old_place),
         "readings": len(misses.metres),
         "missing": np.float32((np.abs(misses.metres) > site.tolerance).sum() / max(len(misses.metres), 1)),
         "misses": np.column_stack([misses.stamps - began, misses.places, misses.metres])[shown].T,

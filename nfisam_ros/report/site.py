@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import least_squares
 
 from nfisam_ros.evaluation.metrics import Named
 from nfisam_ros.evaluation.shape import sharpened
@@ -15,7 +16,7 @@ from nfisam_ros.io.graph_records import robots
 from nfisam_ros.io.results import Run
 from nfisam_ros.report.coverage import Coverage, reach_of
 
-_LEAST_SIGMA = 0.01
+_LEAST_SIGMA, _LEAST_MOVED = 0.01, 10
 _MISS_SIGMAS, _LEAST_MISS = 4.0, 0.3
 """A reading misses if it is off by more than both."""
 
@@ -23,6 +24,12 @@ _MISS_SIGMAS, _LEAST_MISS = 4.0, 0.3
 class Spread(NamedTuple):
     value: float
     sigma: float
+
+
+class Move(NamedTuple):
+    stamp: float
+    """Of the first reading that fits the beacon's place."""
+    old_place: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +41,32 @@ class BeaconView:
     height: Spread | None
     offset: Spread | None
     misses: Misses
+    """In the order of their stamps."""
+    tolerance: float
+
+    @cached_property
+    def move(self) -> Move | None:
+        """Of a suspect whose readings miss up to one moment, and fit another place until then."""
+        if not self.is_suspect:
+            return None
+        metres = self.misses.metres
+        count = int(np.argmax(np.append(0.0, np.cumsum((np.abs(metres) > self.tolerance) - 0.5))))
+        if not _LEAST_MOVED <= count < len(metres):
+            return None
+        places, rise = self.misses.places[:count], self.height.value if self.height else 0.0
+
+        def distances(at: Array) -> Array:
+            return np.asarray(np.hypot(np.linalg.norm(places - at, axis=1), rise))
+
+        read = distances(self.place) + metres[:count]
+        fit = least_squares(lambda at: distances(at) - read, self.place, loss="cauchy", f_scale=self.tolerance)
+        return Move(float(self.misses.stamps[count]), fit.x) if np.median(np.abs(fit.fun)) < self.tolerance else None
+
+    @property
+    def at_its_place(self) -> Misses:
+        """The misses since it was moved, or all."""
+        own = self.misses.stamps >= (self.move.stamp if self.move else -np.inf)
+        return Misses(*(each[own] for each in self.misses))
 
     @cached_property
     def modes(self) -> list[Mode]:
@@ -80,7 +113,16 @@ class SiteView:
             learned = (self._learned(label, quantity) for quantity in ("height", "offset"))
             is_suspect = label in report["suspect_beacons"]
             views.append(
-                BeaconView(label, self.samples[name], name in unresolved, is_suspect, next(learned), next(learned), own)
+                BeaconView(
+                    label,
+                    self.samples[name],
+                    name in unresolved,
+                    is_suspect,
+                    next(learned),
+                    next(learned),
+                    own,
+                    self.tolerance,
+                )
             )
         return sorted(views, key=lambda each: (len(each.id), each.id))
 
@@ -95,6 +137,10 @@ class SiteView:
                 stamps = np.array([run.stamps[pose] for pose in poses])
                 paths[name if len(by_robot) > 1 else ""] = Path(poses, stamps, np.array(places))
         return paths
+
+    @property
+    def began(self) -> float:
+        return min((float(own.stamps.min()) for own in self.paths.values()), default=0.0)
 
     @cached_property
     def range_sigma(self) -> float:

@@ -35,10 +35,7 @@ def verdict_of(site: SiteView) -> Verdict:
     report, beacons = site.run.report, site.beacons
     # The tracker's own word on open beacons would say it twice.
     troubles = [each for each in report["troubles"] if not each.startswith("The readings do not yet tell")]
-    faults = [
-        Finding("fault", each, next((b.id for b in beacons if repr(b.id) in each and b.is_suspect), ""))
-        for each in troubles
-    ]
+    faults = [_fault(each, site) for each in troubles]
     if not faults and report["range_fit"] < POOR_FIT:
         faults.append(Finding("fault", "Under half of the latest ranges fit the map. Check their unit and any survey."))
     findings, placed = [*faults, *_open_beacons(site), *_walls(site)], [each for each in beacons if not each.is_open]
@@ -50,6 +47,15 @@ def verdict_of(site: SiteView) -> Verdict:
     if len(placed) < len(beacons):
         return Verdict("open", f"The map is not finished. {state}.", findings)
     return Verdict("good", f"No fault was found. {state}.", findings)
+
+
+def _fault(text: str, site: SiteView) -> Finding:
+    if not (beacon := next((b for b in site.beacons if b.is_suspect and text.startswith(f"Beacon {b.id!r}")), None)):
+        return Finding("fault", text)
+    if move := beacon.move:
+        text += f" It was at about {_place(move.old_place)} until {move.stamp - site.began:.0f} s into the run, "
+        text += f"and is now at {_place(beacon.place)}."
+    return Finding("fault", text, beacon.id)
 
 
 def _open_beacons(site: SiteView) -> Iterator[Finding]:
@@ -78,8 +84,9 @@ def _why_open(beacon: BeaconView) -> str:
 def _walls(site: SiteView) -> Iterator[Finding]:
     """Ranges that are too long from one part of the floor, whenever the tag is there."""
     found = []
-    for beacon in (each for each in site.beacons if not (each.is_open or each.is_suspect)):
-        places, is_long = beacon.misses.places, beacon.misses.metres > site.tolerance
+    for beacon in (each for each in site.beacons if not each.is_open and (each.move or not each.is_suspect)):
+        misses = beacon.at_its_place
+        places, is_long = misses.places, misses.metres > site.tolerance
         if is_long.sum() < _NEIGHBOURS:
             continue
         is_shadowed = is_long & (is_long[cKDTree(places).query(places, _NEIGHBOURS)[1]].mean(1) > _SHADOW_SHARE)
@@ -87,8 +94,8 @@ def _walls(site: SiteView) -> Iterator[Finding]:
             own = places[is_shadowed]
             # There may be several shadows, so it is the middle of the densest.
             middle = own[cKDTree(own).query(own, max(len(own) // 4, 2))[0][:, -1].argmin()] if len(own) > 1 else own[0]
-            metres, share = np.median(beacon.misses.metres[is_shadowed]), is_shadowed.mean()
-            text = f"Beacon {beacon.id} is likely behind a wall from near {_place(middle)}: "
+            metres, share = np.median(misses.metres[is_shadowed]), is_shadowed.mean()
+            text = f"Beacon {beacon.id} is likely behind a wall when the tag is near {_place(middle)}: "
             text += f"it reads about {metres:.1f} m too long from {share:.0%} of the path."
             found.append((-share, Finding("wall", text, beacon.id)))
     for index, (_, finding) in enumerate(sorted(found)[:_MOST_NAMED]):

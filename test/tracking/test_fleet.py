@@ -1,6 +1,7 @@
 """Several robots in one map, through the library and `nfisam solve`."""
 
 import json
+import re
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -178,6 +179,9 @@ def test_a_robot_column_and_a_bag_with_namespaces_give_the_same_robots(tmp_path)
     (tmp_path / "log" / "ranges.csv").write_text("time,beacon,range\n1,A,2\n")
     with pytest.raises(InputError, match=r"ranges\.csv needs a robot column"):
         read_log(tmp_path / "log")
+    (tmp_path / "log" / "ranges.csv").write_text("time,robot,beacon,range\n1,r0,A,2\n")
+    assert "'R0' and 'r0' are taken for two robots" in read_log(tmp_path / "log").warnings[-1]
+    (tmp_path / "log" / "ranges.csv").write_text("time,beacon,range\n1,A,2\n")
     (tmp_path / "log" / "odometry.csv").write_text("time,robot,x,y,yaw\n1,only,0,0,0\n")
     assert not read_log(tmp_path / "log").is_for_tracker
     with pytest.raises(InputError, match=r"fleet\.overrides: odometry\.axes"):
@@ -199,6 +203,8 @@ def test_two_days_make_one_map_and_a_moved_beacon_is_named(tmp_path, capsys):
     assert not main(["solve", *(str(tmp_path / day) for day in days.robots), "--out", str(run), "--samples", "50"])
     report = json.loads((run / "report.json").read_text())
     assert report["suspect_beacons"] == ["A2"] and "'A2'" in capsys.readouterr().out and report["aligned_rmse"] < 0.2
+    old = np.array(re.findall(r"about \((.*), (.*)\) until .* now at \((.*), (.*)\)", report["verdict"][1])[0], float)
+    assert np.hypot(*(old[:2] - old[2:])) == pytest.approx(8**0.5, abs=0.6)
     monday, tuesday = (np.loadtxt(run / f"trajectory_{day}.tum") for day in days.robots)
     np.testing.assert_array_equal(monday, np.loadtxt(run / "trajectory.tum"))
     assert tuesday[0, 0] == pytest.approx(START, abs=1)
