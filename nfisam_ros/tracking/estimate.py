@@ -20,7 +20,7 @@ from nfisam_ros.tracking.survey import Survey, robot_called
 _KNOWN_METRES, _KNOWN_SHARE, _KNOWN_YAW = 0.5, 0.05, 0.3
 """A tag is known within so many metres or this share of the typical range, and within so many radians."""
 _SILENCE = 1.0
-"""Seconds from the nearest reading."""
+"""Seconds to the nearest reading, before or after."""
 _ONLY_PEERS = "has no pose: a tag with no odometry needs beacons, and it has ranged only robots."
 
 
@@ -56,7 +56,8 @@ class Track:
             middles = np.unique(np.minimum(middles, latest))
         reach, is_heard = max(_SILENCE, knots.spacings[self.number]), np.zeros(len(middles), bool)
         for stamps in (self.stream.rows["stamp"], self.stream.odometry[:, 0]):
-            is_heard |= stamps.searchsorted(middles + reach) > stamps.searchsorted(middles - reach)
+            is_after = stamps.searchsorted(middles, "right") > stamps.searchsorted(middles - reach)
+            is_heard |= is_after & (stamps.searchsorted(middles + reach) > stamps.searchsorted(middles))
         return np.asarray(middles[is_heard & (middles <= latest)] - self.shift)
 
     @cached_property

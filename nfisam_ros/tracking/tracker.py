@@ -36,6 +36,8 @@ _LONGEST_CARRY = 2.0
 """Seconds. An older estimate says nothing of where the tag is now."""
 _SLICE, _LONGEST_SLICE = 0.012, 0.12
 """An update works on rounds for so many seconds for each robot, and at most for the second."""
+_HURRY = 4
+"""Until its map has settled, one robot gets the time of so many."""
 _REPLAY_SECONDS = 2.0
 _CLOCK_TOLERANCE, _LATELY = 1.0, 5.0
 """Seconds by which a robot's clock may differ from those of the others that were heard so lately."""
@@ -255,7 +257,9 @@ class Tracker:
         with self._update_lock:
             atlas, before = self._atlas, self.estimate
             if not is_whole:  # First, so that what comes meanwhile is in this estimate.
-                atlas.work_for(min(_SLICE * len(self._inboxes), _LONGEST_SLICE), self._is_flushing)
+                is_settled = before and all(each.is_settled for each in before.surveys)
+                seconds = _SLICE * max(len(self._inboxes), 1 if is_settled else _HURRY)
+                atlas.work_for(min(seconds, _LONGEST_SLICE), self._is_flushing)
             with self._inbox_lock:
                 taken = {robot: each.take() for robot, each in self._inboxes.items() if each.rows or each.track}
                 ids, listed, origin = list(self._directory.numbers), self._directory.listed, self._directory.origin
