@@ -7,7 +7,7 @@ from dataclasses import replace
 from nfisam_ros.frontend.measurements import BeaconRangeReading
 from nfisam_ros.io.logs import Log
 
-_PAUSE = 3600.0
+_PAUSE = 10.0
 """Seconds that are put between recordings whose clocks each began anew."""
 
 

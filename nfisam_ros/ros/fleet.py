@@ -61,6 +61,7 @@ class Fleet:
         self._timer.timer_period_ns = round(period * 1e9)
         for each in self.inputs.values():
             each.sensors.most = round(_MESSAGES_A_SECOND * period / max(present, 1))
+            each.sensors.read_static()
             each.sensors.match_publishers()
 
     def _enrol(self) -> None:

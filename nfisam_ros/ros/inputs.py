@@ -163,7 +163,7 @@ class Inputs:
         if self._held is not None and time.monotonic() - self._held_since > _STATIC_SECONDS:
             self._release()
         if self.has_odometry and self._held is None:
-            self._timer.cancel()
+            self._node.destroy_timer(self._timer)
         if not self.has_odometry and self._odometry_type != TF:
             offered = {each.topic_type for each in self._node.get_publishers_info_by_topic(self.odometry_topic)}
             if self._odometry_type not in offered and (usable := [each for each in ODOMETRY_TYPES if each in offered]):
@@ -206,6 +206,7 @@ class Inputs:
             self._on_ranges(source.readings(message, self._now()))
 
     def _release(self) -> None:
+        self.sensors.read_static()
         held, self._held = self._held or [], None
         for readings in held:
             self._on_ranges(list(map(self.frames.placed, readings)))

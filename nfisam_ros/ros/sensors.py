@@ -43,6 +43,7 @@ class Sensors:
         self.most = SENSOR_QOS.depth
         """Messages that are taken from a topic at a time. The rest wait, and DDS drops the oldest."""
         self._topics: dict[str, _Topic] = {}
+        self._static: list[tuple[Subscription, Callback]] = []
         self._prompt, self._polled = _Resting(), _Resting(math.inf)
 
     def subscribe(self, message_type: str, topic: str, callback: Callback, is_polled: bool = False) -> None:
@@ -51,8 +52,18 @@ class Sensors:
 
     def subscribe_to_static(self, callback: Callback) -> None:
         """A fleet's robot may have its static transforms in its namespace."""
-        for topic in {"/tf_static", self.in_namespace("tf_static") if self._robot else "/tf_static"}:
-            qos.subscription(self._node, TFMessage, topic, callback, STATIC_QOS, is_watched=not self._robot)
+        if not self._robot:
+            qos.subscription(self._node, TFMessage, "/tf_static", callback, STATIC_QOS)
+            return
+        for topic in ("/tf_static", self.in_namespace("tf_static")):
+            made = qos.subscription(self._node, TFMessage, topic, callback, STATIC_QOS, self._polled, is_watched=False)
+            self._static.append((made, callback))
+
+    def read_static(self) -> None:
+        """A fleet's are only polled, as each subscription that can wake the executor slows every wake."""
+        for subscription, callback in self._static:
+            for _, _, message in list(_take(subscription, callback, STATIC_QOS.depth)):
+                callback(message)
 
     def match_publishers(self) -> None:
         """Only a reliable subscription gets what a broken link has held back, and it hears only reliable publishers."""

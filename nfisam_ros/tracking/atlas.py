@@ -22,6 +22,8 @@ from nfisam_ros.tracking.submap import Submap
 _GROWTH, _NEWS_GROWTH, _LEAST_GROWTH = 0.4, 0.1, 12
 """A round is due once the readings have grown by the first share, or by the second if they name a new beacon or are of
 a new kind. So all rounds together cost a few times the last. The third is the least number of readings."""
+_COASTING = 1.0
+"""Seconds."""
 _URGENCY = 20
 _JOIN_GROWTH, _ROUNDS_A_TRY = 0.1, 4
 """After so much growth, or so many rounds of those before it, a submap's place in the others is looked for again."""
@@ -70,7 +72,8 @@ class Atlas:
             job.fresh, job.unplaced = job.fresh + count, job.unplaced + count
             if survey and own:
                 job.has_news |= not survey.site.has_fixes and any((s.rows["kind"] == FIX_X).any() for s in own.values())
-                job.submap = finished(followed(job.submap, self.held, own, self._rng))
+                if self._is_worth_following(job.submap, own):
+                    job.submap = finished(followed(job.submap, self.held, own, self._rng))
 
     def relist(self, listed: Mapping[str, KnownBeacon]) -> None:
         """Take another survey."""
@@ -97,6 +100,21 @@ class Atlas:
             self._plan(is_last, is_last)
             if not self.is_working:
                 return
+
+    def _is_worth_following(self, submap: Submap, fresh: Mapping[str, Stream]) -> bool:
+        """Readings of open beacons wait for a round. Until others come, odometry alone carries a pose for a while."""
+        assert submap.survey
+        if self.keeps_all or not submap.survey.site.odometers.all():
+            return True
+        is_waiting = np.array(
+            [*(each not in submap.survey.known and each not in submap.scope.robots for each in self.held.ids), False]
+        )
+        return any(
+            robot not in submap.tags
+            or own.latest > submap.tags[robot].stamp + _COASTING
+            or not is_waiting[own.rows["first"]].all()
+            for robot, own in fresh.items()
+        )
 
     def _step(self, job: _Job) -> None:
         work, job.work = job.work, None  # Work that raises is not gone on with.
@@ -165,6 +183,7 @@ class Atlas:
                 else:
                     guest.submap, guest.is_guest = replace(guest.submap, placement=placement), False
                     guests.remove(guest)
+                yield
             if job.submap.states and not self.keeps_all:
                 self.held = thinned(self.held, job.submap.scope, job.submap.states[0])
             counted = [guest.fresh for guest in guests]

@@ -67,6 +67,7 @@ def belief_of(problem: Problem, fits: Sequence[Fit], noise: Noise, rng: np.rando
     for (state, _), count in zip(fits, shares_of(np.exp(costs.min() - costs), SAMPLES), strict=True):
         parts, squares, images = list[Array](), np.zeros(state.path.size), np.zeros(0)
         for draws in _deviations(problem, state, noise, count, rng):
+            yield
             images = images if parts else _mirror_images(problem, state, draws)
             parts.append(draws[state.path.size :].T)
             squares += np.square(draws[: state.path.size]).sum(1)

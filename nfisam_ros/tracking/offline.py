@@ -117,7 +117,10 @@ def _clouds(estimate: Estimate) -> dict[str, Array]:
 
 
 def _misses(estimate: Estimate) -> Misses:
-    """Also of the readings from before a beacon was moved. A TDoA reading counts for its first beacon."""
+    """Also of the readings from before a beacon was moved. A TDoA reading counts for its first beacon.
+
+    The stamps are on the tracker's clock, on which recordings follow each other.
+    """
     parts = [misses_of([], {})]
     for submap, survey in zip(estimate.submaps, estimate.surveys, strict=True):
         if estimate.tracks[submap.name].frame:
@@ -129,13 +132,11 @@ def _misses(estimate: Estimate) -> Misses:
             submap.states[0].on(problem.knots),
             np.array(list(map(beacon_variable, submap.scope.ids)), object),
         )
-        shifts = np.array([estimate.shifts[each] for each in submap.scope.robots])
         for group, term, tags in zip(problem.groups, problem.measured(state), problem.tags(state), strict=True):
             if (rows := group.rows)["kind"][0] <= DIFFERENCE:
                 distances = np.linalg.norm(tags[:, :3] - state.beacons[rows["first"], :3], axis=1)
-                stamps = rows["stamp"] - shifts[rows["robot"]]
                 parts.append(
-                    Misses(names[rows["first"]], stamps, tags[:, :2], distances, term.residuals * group.sigmas)
+                    Misses(names[rows["first"]], rows["stamp"], tags[:, :2], distances, term.residuals * group.sigmas)
                 )
     return Misses(*map(np.concatenate, zip(*parts, strict=True)))
 

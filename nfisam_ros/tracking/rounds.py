@@ -51,6 +51,7 @@ class Round:
     def run(self, host: Submap, guests: Sequence[Guest], is_last: bool) -> Work[Submap]:
         rng, before, scope = self.rng, host.survey, self.held.completed(_joint_scope(host, guests))
         problem = self._problem(scope)
+        yield
         if (cameras := cameras_among(problem)) != scope.cameras:  # The map so far is bent.
             scope, before = replace(scope, cameras=cameras), None
             problem, host = self._problem(scope), host if guests or len(scope.robots) > 1 else replace(host, states=())
@@ -76,8 +77,10 @@ class Round:
             if scope != problem.site.scope:
                 problem, noise, states = self._problem(scope), first_noise, states[:1]
         whole = problem
+        yield
         if states and before and before.is_settled:
             problem = without_doubtful(whole, states[0], noise, rng)
+        yield
         fits, noise = yield from search(problem, states, noise, guesses if scope.ids or not states else 0, rng)
         if move := (yield from find_move(whole, fits[0].state.on(whole.knots), noise, rng)):
             self.held = self.held.with_move(scope.ids[move.number], move.since)

@@ -57,7 +57,9 @@ def search(
     best, *rivals = _distinct(problem, fits, _HOPEFUL_NATS)
     for _ in range(_LESSONS):
         before, noise = noise, learn(problem, best.state, noise, rng)
+        yield
         noise = with_lasting_errors(problem, best.state, noise, _CAUTION)
+        yield
         best = yield from descend(problem, best.state, noise, _FEW_STEPS)
         if max(abs(np.log(noise[name].sigma / before[name].sigma)).max() for name in noise) < _LEARNED:
             break

@@ -186,7 +186,7 @@ class Tracker:
             now, read = (odometer.track.now, odometer.continuity.last) if odometer else (None, None)
         if not 0 <= (seconds := latest - track.shift - tag.stamp) < _LONGEST_CARRY:
             return None
-        then = estimate.held.streams[robot].odometry[-1:]
+        then = estimate.held.streams[robot].between(-math.inf, tag.stamp + track.shift + 1e-6).odometry[-1:]
         if not (now and read and len(then)) or tag.yaw is None or now.stamp < tag.stamp + track.shift:
             return tag.after(seconds)
         (stamp, x, y, z, yaw), is_mirrored = then[0], robot in track.submap.scope.mirrored
@@ -275,7 +275,7 @@ class Tracker:
                 atlas.finish(is_last)
             self._is_flushing &= atlas.is_working and not taken
             submaps = [each for each in atlas.submaps if each.survey]
-            if not submaps or (before and submaps == before.submaps):
+            if not submaps or (before and submaps == before.submaps and not taken):
                 return None
             mapped = {robot for each in submaps for robot in each.scope.robots}
             arrivals = [arrival for robot, (_, own) in taken.items() if robot in mapped for arrival in own]
