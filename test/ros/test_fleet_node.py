@@ -8,6 +8,7 @@ from walk import START, Walk, fleet_log
 
 from nfisam_ros.cli.main import main
 from nfisam_ros.frontend.measurements import planar_pose, seconds_of
+from nfisam_ros.ros.fleet import MOST_AT_ONCE
 
 pytestmark = pytest.mark.usefixtures("ros")
 WALK = Walk(seconds=16, rate=15)
@@ -57,10 +58,27 @@ def test_robots_join_in_their_namespaces_and_another_node_localises_in_the_map(t
         grid = rig.latest("nfisam/accuracy")
         assert len(grid.data) == grid.info.width * grid.info.height and 10 < np.median(grid.data) < 50
 
-        with Rig(tmp_path / "own", {"input.map_topic": f"{rig.namespace}/nfisam/map"}, ["nfisam/pose"]) as own:
+        values, readings = {"input.map_topic": f"{rig.namespace}/nfisam/map"}, LOG.robots["amy"].readings()
+        with Rig(tmp_path / "own", values, ["nfisam/pose", "nfisam/path"]) as own:
             own.start()
-            play(own, [("", each) for each in LOG.robots["amy"].readings()])
+            play(own, [("", each) for each in readings if each.stamp < START + 14])
+            # The readings outrun the worker, and only a pose made after the join is in the map's frame.
+            own.wait_for(lambda: any(each.header.frame_id == "map" for each in own.messages("nfisam/path")), "the join")
+            play(own, [("", each) for each in readings if each.stamp >= START + 14])
             own.wait_for(lambda: own.stamp("nfisam/pose") > START + 15.5, "the last pose")
             assert own.latest("nfisam/pose").header.frame_id == "map" and miss(own, "nfisam/pose", "amy") < 0.6
         assert rig.stop() == 0
     assert main(["report", str(tmp_path / "run.npz")]) == 0 and '"name":"late"' in (tmp_path / "run.html").read_text()
+
+
+def test_one_tag_beyond_the_limit_is_refused_by_name_and_the_others_join(tmp_path):
+    tags = [f"tag{number}" for number in range(MOST_AT_ONCE + 1)]
+    with Rig(tmp_path, {"fleet.robots": ["*"], "fleet.tags": ["tag*"]} | WALK.survey, []) as rig:
+        for tag in tags:
+            rig.add_robot(tag)
+        rig.start()
+        rig.wait_for(lambda: any("is refused" in each.message for each in rig.statuses.values()), "the refusal")
+        rig.next_report()
+        (left_out,) = (tag for tag in tags if f"robot {tag}" not in rig.statuses)
+        assert f"{left_out!r} is refused: one node carries at most {MOST_AT_ONCE}" in rig.statuses["input"].message
+        assert rig.stop() == 0
